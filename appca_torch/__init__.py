@@ -1,0 +1,30 @@
+"""Adaptive probabilistic PCA: which few directions explain each sample of a multi-sensor stream."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from appca_torch.data.reading import read_recording
+    from appca_torch.estimator import AdaptivePCA
+    from appca_torch.training.checkpoint import load_encoder
+    from appca_torch.training.module import APPCA
+
+__all__ = ["APPCA", "AdaptivePCA", "load_encoder", "read_recording"]
+
+# Imported on first use, so that the encoder needs no Lightning and `appca --help` no torch.
+_HOMES = {
+    "APPCA": "appca_torch.training.module",
+    "AdaptivePCA": "appca_torch.estimator",
+    "load_encoder": "appca_torch.training.checkpoint",
+    "read_recording": "appca_torch.data.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""What a fitted model says about a recording: metrics, figures and the report."""

@@ -1,0 +1,1 @@
+"""The Lightning layer and the checkpoint format."""
