@@ -1,0 +1,14 @@
+"""Sizes past which a file is refused. All lie well above what recordings reach."""
+
+from appca_torch.errors import InputError
+
+MAX_CHANNELS = 4096
+MAX_LINE_BYTES = 1 << 20
+MAX_UNPACKED_BYTES = 256 << 30  # formats that stream
+MAX_LOADED_BYTES = 4 << 30  # formats whose library reads them whole
+MAX_LABELS = 10_000
+
+
+def check_size(size: int, limit: int, remedy: str) -> None:
+    if size > limit:
+        raise InputError(f"it unpacks to more than the limit of {limit / 2**30:g} GiB. {remedy}")
