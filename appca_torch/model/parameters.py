@@ -41,12 +41,17 @@ class Parameters:
     @property
     def prior(self) -> Tensor:
         """π, kept away from 0 and 1."""
-        return self.usage.clamp(MIN_PROBABILITY, 1 - MIN_PROBABILITY)
+        margin = max(MIN_PROBABILITY, torch.finfo(self.usage.dtype).eps)
+        return self.usage.clamp(margin, 1 - margin)
 
     @property
     def directions(self) -> Tensor:
         """W with unit columns."""
         return self.weights / self.weights.norm(dim=0).clamp_min(1e-30)
+
+    def to(self, rows: Tensor) -> "Parameters":
+        """On the device of `rows`, in their dtype."""
+        return replace(self, weights=self.weights.to(rows), usage=self.usage.to(rows))
 
     def select(self, features: Tensor | list[int]) -> "Parameters":
         return replace(self, weights=self.weights[:, features], usage=self.usage[features])

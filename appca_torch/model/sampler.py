@@ -68,7 +68,7 @@ class Outcome:
     """The model to export if training stopped now. Dictionaries hold only tensors and plain Python values."""
 
     parameters: Parameters
-    stop_reason: str  # what stopped K: "evidence", "cap", "step budget" or "fixed"
+    stop_reason: str  # what stopped K: "evidence", "cap" (also where n_components fixes it) or "step budget"
     notes: list[str] = field(default_factory=list)  # sentences for the summary
     details: dict[str, Any] = field(default_factory=dict)  # JSON values for metrics.json
     draws: dict[str, Tensor] = field(default_factory=dict)  # kept MCMC draws

@@ -1,0 +1,1 @@
+"""Compiled CPU kernels. Each works on packs of eight rows, one row to a SIMD lane."""

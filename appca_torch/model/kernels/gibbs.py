@@ -1,0 +1,155 @@
+"""The Z step and the moments of x, fused."""
+
+import numpy as np
+
+from appca_torch.model.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add_to,
+    any_lane,
+    choose,
+    exp,
+    greater,
+    kernel,
+    lane_array,
+    load,
+    log,
+    part,
+    spread,
+    sqrt,
+    store,
+    total,
+    uniform,
+)
+from appca_torch.model.kernels.packs import (
+    Model,
+    at,
+    fill_matrix,
+    load_rows,
+    log_noise_density,
+    pivot,
+    sweep,
+)
+from appca_torch.model.kernels.threads import CHUNK_ROWS, count_chunks, run_chunks
+
+
+def gibbs_sums(rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int) -> np.ndarray:
+    """Resample `patterns` in place, and return the `length` sums that `Statistics` lays out."""
+    n_channels, n_features = model.weights.shape
+    sums = np.zeros((count_chunks(len(rows)), length))
+    scratch = length + 2 * n_channels + 2 * (n_features + 1) + (n_features + 1) * (n_features + 2) // 2
+
+    def work(first: int, stop: int) -> None:
+        _gibbs_chunks(rows, patterns, model, scans, seed, first, stop, lane_array(scratch), sums)
+
+    run_chunks(work, len(rows))
+    return sums.sum(0)
+
+
+@part
+def _scan(
+    matrix: np.ndarray, column: np.ndarray, on: np.ndarray, model: Model, scans: int, seed: int, counter: int
+) -> Lanes:
+    """Sweep the starting pattern in, then scan it.
+
+    Returns log p(y, z) − log P(the last scan gave z) − log p(y | no feature is on). This importance weight
+    estimates log p(y) from below, and exactly when the columns of W are orthogonal.
+    """
+    n_features, ridge = len(model.prior), model.ridge
+    last, size = at(n_features, 0), n_features + 1
+    log_weight, squared_weight = spread(0.0), spread(1.0)
+    for scan in range(scans + 1):
+        for k in range(n_features):
+            before = load(on, k) if scan else spread(0.0)
+            diagonal = pivot(matrix, k, before, ridge)
+            # s σx²/σy² is the factor by which feature k grows the determinant of the row's covariance.
+            change = absolute(diagonal) * choose(before, ridge, 1.0 / ridge)
+            after = load(on, k)
+            if scan:
+                prior, inverse = model.prior[k], 1.0 / absolute(diagonal)
+                shrink = choose(before, change, inverse * ridge)
+                fit = load(matrix, last + k) * load(matrix, last + k) * inverse * (0.5 / model.noise_variance)
+                evidence = exp(fit) * sqrt(shrink)
+                mixture = evidence * prior + (1.0 - prior)
+                after = greater(evidence * prior, mixture * uniform(seed, counter + scan * n_features + k))
+                store(on, k, after)
+                if scan == scans:
+                    ratio = choose(after, mixture / evidence, mixture)
+                    squared_weight *= ratio * ratio
+            flip = absolute(after - before)
+            sweep(matrix, column, size, k, flip, diagonal)
+            squared_weight *= choose(flip, 1.0 / change, 1.0)
+            if k % 4 == 3 or k == n_features - 1:  # before the product can leave float64's range
+                log_weight += log(squared_weight) * 0.5
+                squared_weight = spread(1.0)
+    return log_weight - load(matrix, last + n_features) * (0.5 / model.noise_variance)
+
+
+@part
+def _add_moments(
+    sums: np.ndarray, matrix: np.ndarray, on: np.ndarray, values: np.ndarray, absent: np.ndarray, live: Lanes,
+    model: Model, gaps: bool,
+) -> None:  # fmt: skip
+    n_channels, n_features = model.weights.shape
+    last = at(n_features, 0)
+    active = 4
+    cross = active + n_features
+    second = cross + n_channels * n_features
+    unseen = second + last
+    for i in range(n_features):
+        store(on, i, load(on, i) * live)
+        mean = load(matrix, last + i) * load(on, i)
+        store(matrix, last + i, mean)
+        add_to(sums, active + i, load(on, i))
+        spread_i = load(on, i) * model.noise_variance
+        for j in range(i + 1):
+            moment = mean * load(matrix, last + j) - spread_i * load(on, j) * load(matrix, at(i, j))
+            store(matrix, at(i, j), moment)
+            add_to(sums, second + at(i, j), moment)
+    for d in range(n_channels):
+        value, gap = load(values, d), load(absent, d)
+        for k in range(n_features):
+            add_to(sums, cross + d * n_features + k, value * load(matrix, last + k))
+        if gaps and any_lane(gap):
+            for entry in range(last):
+                add_to(sums, unseen + d * last + entry, gap * load(matrix, entry))
+
+
+@kernel
+def _gibbs_chunks(
+    rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, first: int, stop: int,
+    scratch: np.ndarray, results: np.ndarray,
+) -> None:  # fmt: skip
+    n_channels, n_features = model.weights.shape
+    length = results.shape[1]
+    per_channel = length > 4 + (n_channels + 1) * n_features + at(n_features, 0)
+    sums, values = scratch, scratch[length:]
+    absent = values[n_channels:]
+    on = absent[n_channels:]
+    column = on[n_features + 1 :]
+    matrix = column[n_features + 1 :]
+    for chunk in range(first, stop):
+        for start in range(chunk * CHUNK_ROWS, min((chunk + 1) * CHUNK_ROWS, len(rows)), WIDTH):
+            n_live = min(WIDTH, len(rows) - start)
+            observed, squares, gaps = load_rows(rows, start, values, absent)
+            fill_matrix(matrix, model, values, absent, gaps)
+            for lane in range(n_live):
+                for k in range(n_features):
+                    on[k, lane] = patterns[start + lane] >> k & 1
+            counter = start // WIDTH * (scans + 1) * n_features
+            log_weight = _scan(matrix, column, on, model, scans, seed, counter)
+            live = greater(observed, 0.0)
+            add_to(sums, 0, live)
+            add_to(sums, 1, observed)
+            add_to(sums, 2, squares)
+            add_to(sums, 3, live * (log_weight + log_noise_density(observed, squares, model.noise_variance)))
+            _add_moments(sums, matrix, on, values, absent, live, model, gaps and per_channel)
+            for lane in range(n_live):
+                pattern = 0
+                for k in range(n_features):
+                    pattern |= (on[k, lane] != 0) << k
+                patterns[start + lane] = pattern
+        for entry in range(length):
+            results[chunk, entry] = total(load(sums, entry))
+            store(sums, entry, 0.0)

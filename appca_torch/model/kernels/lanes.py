@@ -1,0 +1,236 @@
+"""A Numba type for eight float64 values that LLVM keeps in vector registers.
+
+Code written with it reads like scalar code for one row and runs on eight. Numba's own vectoriser gives up on
+the short, aliased loops of a small matrix; explicit vectors do not depend on it, and LLVM lowers them to
+whatever the processor has. A lane array is a C-contiguous float64 array of shape [n, WIDTH]. A mask is a value
+whose lanes are 0 or 1.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_FUSE = ("contract",)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = LanesType()
+Lanes = Any  # for annotations: the type exists only inside compiled code
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL, and without reference counts, so the function cannot allocate."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(**options)(function)
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
+
+
+def lane_array(length: int) -> np.ndarray:
+    """Zeros of shape [length, WIDTH], aligned so that no vector straddles two cache lines."""
+    memory = np.zeros((length + 1) * WIDTH)
+    skip = -memory.ctypes.data % (8 * WIDTH) // 8
+    return memory[skip : skip + length * WIDTH].reshape(length, WIDTH)
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    return value if kind == _LANES else _broadcast(builder, context.cast(builder, value, kind, types.float64))
+
+
+def _lanewise(build: Callable[..., Any], result: Any, *kinds: Any) -> tuple[Any, Any]:
+    """The signature and code of an intrinsic whose arguments are lanes, or numbers to spread over lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *(_as_lanes(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
+
+    return result(*kinds), generate
+
+
+def _unary(build: Callable[..., Any], result: Any = _LANES) -> Any:
+    return intrinsic(lambda typing, a: _lanewise(build, result, a))
+
+
+def _binary(build: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, a, b: _lanewise(build, _LANES, a, b))
+
+
+def _floats(value: float) -> Any:
+    return ir.Constant(_FLOATS, [float(value)] * WIDTH)
+
+
+def _integers(value: int) -> Any:
+    return ir.Constant(_INTEGERS, [value] * WIDTH)
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f64"), [value])
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _mask(builder: Any, condition: Any) -> Any:
+    return builder.select(condition, _floats(1), _floats(0))
+
+
+def _is_set(builder: Any, mask: Any) -> Any:
+    return builder.fcmp_unordered("!=", mask, _floats(0))
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    value = _floats(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = builder.fadd(builder.fmul(value, x, flags=_FUSE), _floats(coefficient), flags=_FUSE)
+    return value
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """exp(x) = 2ⁿ exp(r) with |r| ≤ ½ log 2. x is clipped to ±300, so that products stay normal numbers."""
+    x = _smaller(builder, _larger(builder, x, _floats(-300)), _floats(300))
+    rounder = _floats(1.5 * 2**52)  # adding it leaves the nearest integer in the low bits
+    shifted = builder.fadd(builder.fmul(x, _floats(1 / math.log(2))), rounder)
+    whole = builder.fmul(builder.fsub(shifted, rounder), _floats(math.log(2)))
+    series = _polynomial(builder, builder.fsub(x, whole), [1 / math.factorial(n) for n in range(12)])
+    power = builder.shl(builder.add(builder.bitcast(shifted, _INTEGERS), _integers(1023)), _integers(52))
+    return builder.fmul(series, builder.bitcast(power, _FLOATS))
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """log(x) = n log 2 + 2 artanh((m − 1) / (m + 1)) with m in [√½, √2), for positive normal x."""
+    bits = builder.bitcast(x, _INTEGERS)
+    exponent = builder.ashr(builder.sub(bits, _integers(0x3FE6A09E667F3BCD)), _integers(52))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(52))), _FLOATS)
+    ratio = builder.fdiv(builder.fsub(mantissa, _floats(1)), builder.fadd(mantissa, _floats(1)))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * n + 1) for n in range(9)])
+    whole = builder.fmul(builder.sitofp(exponent, _FLOATS), _floats(math.log(2)))
+    return builder.fadd(whole, builder.fmul(ratio, series))
+
+
+def _total(builder: Any, x: Any) -> Any:
+    terms = [builder.extract_element(x, ir.IntType(32)(lane)) for lane in range(WIDTH)]
+    while len(terms) > 1:
+        terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+    return terms[0]
+
+
+def _any(builder: Any, mask: Any) -> Any:
+    return builder.icmp_unsigned("!=", builder.bitcast(_is_set(builder, mask), ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+
+
+def _choose(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    return builder.select(_is_set(builder, mask), a, b)
+
+
+spread = _unary(lambda builder, x: x)
+sqrt = _unary(lambda builder, x: _call(builder, "sqrt", x))
+absolute = _unary(lambda builder, x: _call(builder, "fabs", x))
+exp = _unary(_exp)
+log = _unary(_log)
+is_nan = _unary(lambda builder, x: _mask(builder, builder.fcmp_unordered("uno", x, x)))
+total = _unary(_total, types.float64)
+any_lane = _unary(_any, types.boolean)
+maximum = _binary(_larger)
+minimum = _binary(_smaller)
+greater = _binary(lambda builder, a, b: _mask(builder, builder.fcmp_ordered(">", a, b)))
+choose = intrinsic(lambda typing, mask, a, b: _lanewise(_choose, _LANES, mask, a, b))
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
+    for symbol in operators:
+        overload(symbol, inline="always")(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    offset = builder.mul(values[1], ir.IntType(64)(WIDTH))
+    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8, typ=_FLOATS)
+
+    return _LANES(array, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        lanes = _as_lanes(context, builder, values[2], value)
+        builder.store(lanes, _address(context, builder, signature, values), align=8)
+
+    return types.none(array, types.int64, value), generate
+
+
+@intrinsic
+def add_to(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values)
+        held = builder.load(address, align=8, typ=_FLOATS)
+        builder.store(builder.fadd(held, values[2], flags=_FUSE), address, align=8)
+
+    return types.none(array, types.int64, _LANES), generate
+
+
+@intrinsic
+def uniform(typing: Any, seed: Any, counter: Any) -> Any:
+    """Draws in (0, 1): outputs WIDTH·counter and onward of the SplitMix64 stream that starts at `seed`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _broadcast(builder, builder.mul(values[1], ir.IntType(64)(WIDTH)))
+        positions = builder.add(first, ir.Constant(_INTEGERS, list(range(1, WIDTH + 1))))
+        state = builder.add(_broadcast(builder, values[0]), builder.mul(positions, _integers(0x9E3779B97F4A7C15)))
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = builder.mul(builder.xor(state, builder.lshr(state, _integers(shift))), _integers(factor))
+        one_to_two = builder.or_(builder.lshr(state, _integers(12)), _integers(0x3FF0000000000001))
+        return builder.fsub(builder.bitcast(one_to_two, _FLOATS), _floats(1))
+
+    return _LANES(types.int64, types.int64), generate

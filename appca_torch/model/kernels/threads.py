@@ -1,0 +1,40 @@
+"""Running a kernel over chunks of rows on as many threads as torch is allowed.
+
+The chunks do not depend on the number of threads, so neither does any result. The pool is our own because
+Numba's parallel runtimes are either unsafe after a fork, as in DataLoader workers, or unsafe across threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import torch
+
+CHUNK_ROWS = 1024
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="appca")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def count_chunks(n_rows: int) -> int:
+    return -(-n_rows // CHUNK_ROWS)
+
+
+def run_chunks(work: Callable[[int, int], None], n_rows: int) -> None:
+    """Call `work(first_chunk, stop_chunk)` on ranges that cover all chunks. `work` must release the GIL."""
+    n_chunks = count_chunks(n_rows)
+    n_threads = max(1, min(torch.get_num_threads(), n_chunks // 2))
+    edges = [n_chunks * thread // n_threads for thread in range(n_threads + 1)]
+    others = [_pool().submit(work, edges[thread], edges[thread + 1]) for thread in range(1, n_threads)]
+    try:
+        work(edges[0], edges[1])
+    finally:
+        for other in others:
+            other.result()

@@ -1,0 +1,125 @@
+"""Sufficient statistics, and the closed-form update that they give."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from appca_torch.model.parameters import MIN_NOISE_VARIANCE, Parameters
+
+
+@cache
+def _symmetric_places(size: int) -> np.ndarray:
+    """[size, size] indices into a lower triangle stored row by row."""
+    i, j = np.indices((size, size))
+    return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sums over rows, in one float64 vector so that adding or exchanging them is one operation.
+
+    With u = x ⊙ z, the vector holds: rows, observed values, Σ y², Σ log-likelihood; Σ z; Σ y E[u]ᵀ; the lower
+    triangle of Σ E[u uᵀ]; and, for data with gaps, that triangle over the rows that lack each channel.
+    The parts are read as NumPy views, which costs less than torch's dispatch at these sizes.
+    """
+
+    sums: Tensor
+    n_channels: int
+    n_features: int
+
+    @staticmethod
+    def length(n_channels: int, n_features: int, gaps: bool) -> int:
+        triangle = n_features * (n_features + 1) // 2
+        return 4 + (n_channels + 1) * n_features + triangle * (1 + n_channels * gaps)
+
+    @property
+    def rows(self) -> float:
+        return float(self.sums.numpy()[0])
+
+    @property
+    def observed(self) -> float:
+        return float(self.sums.numpy()[1])
+
+    @property
+    def squares(self) -> float:
+        return float(self.sums.numpy()[2])
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.sums.numpy()[3])
+
+    @property
+    def active(self) -> np.ndarray:
+        """m_k, [K]."""
+        return self.sums.numpy()[4 : 4 + self.n_features]
+
+    @property
+    def cross(self) -> np.ndarray:
+        """Σ y E[u]ᵀ, [D, K]."""
+        start, shape = 4 + self.n_features, (self.n_channels, self.n_features)
+        return self.sums.numpy()[start : start + shape[0] * shape[1]].reshape(shape)
+
+    @property
+    def second(self) -> np.ndarray:
+        """Σ E[u uᵀ] over all rows, then over the rows that lack each channel: [1 or 1 + D, K, K]."""
+        triangles = self.sums.numpy()[4 + (self.n_channels + 1) * self.n_features :]
+        if not self.n_features:
+            return np.zeros((1, 0, 0))
+        triangles = triangles.reshape(-1, self.n_features * (self.n_features + 1) // 2)
+        return triangles[:, _symmetric_places(self.n_features)]
+
+    def plus(self, other: "Statistics", keep: float = 1.0) -> "Statistics":
+        """keep · self + other. Sums without the part for gaps count as having zeros there."""
+        mine, theirs = keep * self.sums.numpy(), other.sums.numpy()
+        longer, shorter = (mine, theirs) if len(mine) >= len(theirs) else (theirs.copy(), mine)
+        longer[: len(shorter)] += shorter
+        return replace(self, sums=torch.from_numpy(longer))
+
+    def scaled(self, factor: float) -> "Statistics":
+        return replace(self, sums=torch.from_numpy(factor * self.sums.numpy()))
+
+    def in_units(self, deviations: np.ndarray) -> "Statistics":
+        """The same sums for x_k / deviations[k]."""
+        result = self.scaled(1.0)
+        result.cross[:] /= deviations
+        triangles = result.sums.numpy()[4 + (self.n_channels + 1) * self.n_features :]
+        if self.n_features:
+            products = np.outer(deviations, deviations)[np.tri(self.n_features, dtype=bool)]
+            triangles.reshape(-1, len(products))[:] /= products
+        return result
+
+
+def solve_weights(statistics: Statistics, previous: Parameters) -> tuple[np.ndarray, float]:
+    """The W and σy² that maximise the expected log-likelihood.
+
+    A faint pull toward the previous W decides the entries that no row informs.
+    """
+    second, cross = statistics.second, statistics.cross
+    pull = 1e-12 * second[0].diagonal() + 1e-9
+    target = cross + previous.weights.numpy() * pull
+    if len(second) == 1:
+        weights = np.linalg.solve(second[0] + np.diag(pull), target.T).T
+        explained = (weights @ second[0] * weights).sum()
+    else:
+        seen = second[0] - second[1:]
+        weights = np.linalg.solve(seen + np.diag(pull), target[..., None])[..., 0]
+        explained = np.einsum("di,dij,dj->", weights, seen, weights)
+    residual = statistics.squares - 2 * (weights * cross).sum() + explained
+    return weights, max(float(residual) / statistics.observed, MIN_NOISE_VARIANCE)
+
+
+def maximise(statistics: Statistics, previous: Parameters) -> tuple[Parameters, Statistics]:
+    """One M step with parameter expansion. Returns the parameters, and the statistics in their units.
+
+    W's scale and σx are not separately identified, so the variance of x_k over its active rows moves into
+    column k and σx stays 1. π is its posterior mean under the Indian buffet process.
+    """
+    weights, noise_variance = solve_weights(statistics, previous)
+    active = statistics.active
+    deviations = np.sqrt((statistics.second[0].diagonal() + 1e-6) / (active + 1e-6))
+    usage = np.maximum(active, 0.5) / (statistics.rows + 1)
+    parameters = Parameters(torch.from_numpy(weights * deviations), torch.from_numpy(usage), noise_variance)
+    return parameters, statistics.in_units(deviations)
