@@ -1,0 +1,1 @@
+"""The collapsed Gibbs sampler: MCMC over an orthonormal W, with x integrated out."""

@@ -1,0 +1,87 @@
+"""One Gibbs sweep over a batch: missing values given Z, then Z given the completed rows."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from appca_torch.model.collapsed.state import State, Sums
+from appca_torch.model.indicators import ALL_ON, pack, unpack
+from appca_torch.model.randomness import derive_seed
+
+_FRESH_SWEEPS = 4  # for incomplete rows whose patterns were not kept
+_MATRIX_ENTRIES = 2**24  # bounds the torch path's memory
+
+
+@dataclass(frozen=True)
+class Sweep:
+    rows: Tensor  # completed
+    patterns: np.ndarray
+    sums: Sums
+    log_likelihood: float  # with gaps, an estimate from below for the observed values
+
+
+def sweep(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int, *, complete: bool) -> Sweep:
+    """`patterns` are those of the last sweep. Only incomplete rows need them: otherwise Z is drawn afresh."""
+    run = sweep_compiled if rows.device.type == "cpu" else sweep_in_torch
+    if complete:
+        return run(rows, None, state, seed)
+    if patterns is None:
+        patterns = np.full(len(rows), ALL_ON)
+        for n in range(1, _FRESH_SWEEPS):
+            patterns = run(rows, patterns, state, derive_seed(seed, n)).patterns
+    return run(rows, patterns, state, seed)
+
+
+def sweep_compiled(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int) -> Sweep:
+    from appca_torch.model.collapsed.kernels import draw_indicators, draw_missing
+
+    values, log_density = np.ascontiguousarray(rows.numpy(), np.float64), 0.0
+    if patterns is not None:
+        values, log_density = draw_missing(values, patterns, state, derive_seed(seed, "missing"))
+    patterns, sums = draw_indicators(values, state, seed)
+    return Sweep(torch.from_numpy(values), patterns, sums, sums.log_likelihood(state) - log_density)
+
+
+def sweep_in_torch(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int) -> Sweep:
+    generator = torch.Generator(rows.device).manual_seed(seed)
+    weights, offsets = (rows.new_tensor(array) for array in (state.weights, state.offsets))
+    size = max(1, _MATRIX_ENTRIES // (rows.shape[1] * max(rows.shape[1], state.n_features + 1)))
+    log_density = rows.new_zeros(())
+    if patterns is not None:
+        before = unpack(torch.from_numpy(patterns).to(rows.device), state.n_features)
+        parts = zip(rows.split(size), before.split(size), strict=True)
+        drawn = [_draw_missing(part, on, weights, state, generator) for part, on in parts]
+        rows, log_density = torch.cat([part for part, _ in drawn]), torch.stack([d for _, d in drawn]).sum()
+
+    log_odds = state.precision * (rows @ weights).square() + offsets
+    on = (
+        torch.rand(log_odds.shape, generator=generator, dtype=rows.dtype, device=rows.device)
+        < log_odds.sigmoid()
+    )
+    members = torch.nn.functional.pad(on.to(rows.dtype), (1, 0), value=1.0).T
+    parts = zip(rows.split(size), members.split(size, 1), strict=True)
+    scatters = torch.stack([(shares[:, None] * part.T) @ part for part, shares in parts]).sum(0)
+    softplus = torch.nn.functional.pad(torch.nn.functional.softplus(log_odds).sum(0), (1, 0))
+    sums = Sums(torch.column_stack([members.sum(1), softplus, scatters.flatten(1)]).cpu().double().numpy())
+    return Sweep(rows, pack(on).cpu().numpy(), sums, sums.log_likelihood(state) - float(log_density))
+
+
+def _draw_missing(
+    rows: Tensor, on: Tensor, weights: Tensor, state: State, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Given z, a row has precision (I − ρ W_S W_Sᵀ) / σy², where ρ is the shrinkage."""
+    gaps, values = rows.isnan(), rows.nan_to_num()
+    shrinkage = min(state.shrinkage, 1 - 100 * torch.finfo(rows.dtype).eps)
+    unseen = weights * gaps[:, :, None] * on[:, None]
+    identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    factor = torch.linalg.cholesky_ex(identity - shrinkage * unseen @ unseen.mT).L
+    pull = shrinkage * unseen @ (values @ weights)[..., None]
+    normals = torch.randn(rows.shape, generator=generator, dtype=rows.dtype, device=rows.device) * gaps
+    half = torch.linalg.solve_triangular(factor, pull, upper=False)
+    half += math.sqrt(state.noise_variance) * normals[..., None]
+    drawn = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    misfit = normals.square().sum() + gaps.sum() * math.log(2 * math.pi * state.noise_variance)
+    return torch.where(gaps, drawn, values), factor.diagonal(dim1=1, dim2=2).log().sum() - misfit / 2
