@@ -1,0 +1,63 @@
+"""Turn a file, a folder, a glob or a list of them into paths."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from appca_torch.data.readers.folders import natural_key, recording_files
+from appca_torch.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike]
+
+
+def find_inputs(path: Paths | None) -> list[Path]:
+    """Existing files and folders, each once, in the order given."""
+    given = list(path) if isinstance(path, Iterable) and not isinstance(path, str | bytes) else [path]
+    found: list[Path] = []
+    for item in given or [None]:
+        if not isinstance(item, str | os.PathLike) or not os.fspath(item):
+            raise InputError(f"path must be a file, a folder, a glob or a list of them, not {path!r}.")
+        text = os.path.expanduser(item)
+        matches = [text] if os.path.exists(text) else sorted(glob.glob(text, recursive=True), key=natural_key)
+        if not matches:
+            problem = "matches no file" if re.search(r"[*?]", text) else "does not exist"
+            where = "" if os.path.isabs(text) else f", which is read from {Path.cwd()}"
+            raise InputError(f"{text} {problem}. Check the path{where}.")
+        found += map(Path, matches)
+    return distinct(found)
+
+
+def distinct(paths: Iterable[Path]) -> list[Path]:
+    first: dict[str, Path] = {}
+    for path in paths:
+        first.setdefault(os.path.realpath(path), path)
+    return list(first.values())
+
+
+def data_files(inputs: Sequence[Path]) -> list[Path]:
+    """The files given, and the recordings in the folders given."""
+    files: list[Path] = []
+    for path in inputs:
+        found = recording_files(path) if path.is_dir() else [path]
+        if not found:
+            raise InputError(
+                f"{path} holds no recordings. If their ending is unusual, give the files or a glob."
+            )
+        files += found
+    return distinct(files)
+
+
+def shared_folder(files: Sequence[Path]) -> Path:
+    try:
+        return Path(os.path.commonpath([os.path.dirname(os.path.abspath(file)) for file in files]))
+    except ValueError:  # on different drives
+        return Path()
+
+
+def short_names(files: Sequence[Path]) -> list[str]:
+    """Each file's path from the folder that holds them all."""
+    root = shared_folder(files).as_posix().rstrip("/") + "/"
+    return [Path(os.path.abspath(file)).as_posix().removeprefix(root) for file in files]

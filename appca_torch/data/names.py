@@ -1,0 +1,105 @@
+"""Read a channel's sensor and quantity from its name."""
+
+import re
+from collections.abc import Sequence
+
+QUANTITY_WORDS = {
+    "acceleration": r"(user|lin|linear|free|total|body)?(acc|accl|acce|accel|acceler[a-z]*)|gravity|grav",
+    "angular velocity": r"gyr|gyro[a-z]*|angular|angvel|omega|rotationrate",
+    "magnetic field": r"mag|magn|magnet[a-z]*|compass",
+    "orientation": r"quat|quaternion|mat|ori|orientation",
+    "angle": r"roll|pitch|yaw|euler|angles?|azimuth",
+    "temperature": r"temp|temperature",
+    "pressure": r"pressure|baro|barometer",
+    "light": r"lux|light",
+    "battery": r"batt|battery|vbatt",
+    **{signal: signal for signal in ("ecg", "eeg", "emg", "eog", "ppg")},
+    "skin conductance": r"eda|gsr",
+}
+QUANTITY_LETTERS = {"a": "acceleration", "g": "angular velocity", "w": "angular velocity"}
+QUANTITY_LETTERS |= {"m": "magnetic field", "q": "orientation"}
+# Spellings of a unit -> its one name and its quantity.
+UNITS = {
+    r"g|g's": ("g", "acceleration"),
+    r"mg": ("mg", "acceleration"),
+    r"m/s(ec)?(2|/s)|ms-2": ("m/s²", "acceleration"),
+    r"rad/s(ec)?|rads-1": ("rad/s", "angular velocity"),
+    r"(deg(rees?)?|°)/s(ec)?|dps": ("deg/s", "angular velocity"),
+    r"[uµμ]t": ("µT", "magnetic field"),
+    r"gauss": ("gauss", "magnetic field"),
+}
+AXIS = r"[xyzw]|axis|forward|vertical|lateral|horizontal|fwd|vert|ap|ml|v|anteroposterior|mediolateral"
+FILLER = r"ln|wr|cal|uncal|raw|calibrated|linear|free|user|velocity|vel|rate|field|dps|value|data|ch\d+"
+GENERIC = re.compile(r"(x|c|v|ch|col|chan|column|channel|feature|unnamed:)?[ _]?\d+", re.IGNORECASE)
+BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+
+
+def are_named(channels: Sequence[str]) -> bool:
+    """False where the names only count the channels, like ch0 or x3."""
+    return not all(GENERIC.fullmatch(name) for name in channels)
+
+
+def words(name: str) -> list[str]:
+    """Split at punctuation and at the humps of camelCase."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+
+
+def quantity_of(word: str) -> str:
+    """The quantity that one word names, as "Gyro", "accx" and "gx" do, or else ""."""
+    word = word.casefold()
+    for quantity, pattern in QUANTITY_WORDS.items():
+        if re.fullmatch(rf"({pattern})[xyz]?\d*|[xyz]({pattern})", word):
+            return quantity
+    return QUANTITY_LETTERS[word[0]] if re.fullmatch(r"[agwm][xyz]\d*|q[wxyz0-4]", word) else ""
+
+
+def parse_name(name: str, unit: str = "") -> tuple[str, str, str]:
+    """The sensor, quantity and unit of a channel. The last two are "" where nothing tells them."""
+    bracketed = [text for text in BRACKETS.findall(name) if not re.fullmatch(rf"\d*|{AXIS}", text, re.I)]
+    unit, unit_quantity = _standard_unit(unit or (bracketed[-1] if bracketed else ""))
+    tokens = words(BRACKETS.sub(" ", name))
+    # "A_x", "gFx" and "rotationRateX" spell the quantity across two words.
+    for i in range(len(tokens) - 1, 0, -1):
+        if not quantity_of(tokens[i - 1]) and not quantity_of(tokens[i]):
+            pair = "ax" if re.fullmatch("gF[xyz]", tokens[i - 1] + tokens[i]) else tokens[i - 1] + tokens[i]
+            if quantity_of(pair) and (len(tokens[i - 1]) > 1 or tokens[i - 1].islower()):
+                tokens[i - 1 : i + 1] = [pair]
+    quantities = [quantity_of(token) for token in tokens]
+    quantity = next(filter(None, quantities), unit_quantity)
+
+    site: list[str] = []
+    for i, token in enumerate(tokens):
+        if quantities[i]:
+            # In acc1_x and ax1 the number tells the sensor; in emg1 and q1 only the channel.
+            number = re.search(r"\d+$", token)
+            if number and quantity in ("acceleration", "angular velocity", "magnetic field"):
+                site.append(number[0])
+        elif numbered_axis := re.fullmatch(r"[xyzXYZ](\d+)", token):
+            site.append(numbered_axis[1])
+        elif not re.fullmatch(f"{AXIS}|{FILLER}", token, re.I) and not (i and _standard_unit(token)[1]):
+            site.append(token)
+    if len(site) > 1 and site[0].casefold() == "imu" and not site[1].isdecimal():
+        del site[0]
+    sensor = "_".join(site)
+    if sensor.isdecimal():
+        sensor = f"sensor_{sensor}"
+    return sensor or quantity or "sensor", quantity, unit
+
+
+def _standard_unit(unit: str) -> tuple[str, str]:
+    plain = re.sub(r"[\s^()*·]", "", unit.casefold()).replace("²", "2")
+    return next(
+        (known for pattern, known in UNITS.items() if re.fullmatch(pattern, plain)), (unit.strip(), "")
+    )
+
+
+def group_channels(channels: Sequence[str], units: Sequence[str] = ()) -> tuple[list[str], list[str]]:
+    """Each channel's sensor and quantity. An unnamed channel is a sensor of its own."""
+    parsed = [parse_name(name, units[i] if units else "") for i, name in enumerate(channels)]
+    sensors = [sensor for sensor, _, _ in parsed] if are_named(channels) else list(channels)
+    quantities = []
+    for _, quantity, unit in parsed:
+        # One quantity in two units, g and m/s², cannot share a scale.
+        mixed = len({u for _, q, u in parsed if q == quantity and u}) > 1
+        quantities.append(f"{quantity} ({unit})" if quantity and unit and mixed else quantity or unit)
+    return sensors, quantities

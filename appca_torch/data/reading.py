@@ -1,0 +1,155 @@
+"""Read a file, a folder, a glob or a list as one recording."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from appca_torch.data.cache import cached
+from appca_torch.data.combining import combine
+from appca_torch.data.datasets import DATASETS, dataset_files, has_layout, read_dataset
+from appca_torch.data.flat import empty_channels, treat_flat
+from appca_torch.data.inputs import Paths, data_files, find_inputs
+from appca_torch.data.loaded import Loaded
+from appca_torch.data.matching import match
+from appca_torch.data.options import ReadOptions, listing, select_channels
+from appca_torch.data.preparation import Preparation
+from appca_torch.data.preparing import filtered, prepare
+from appca_torch.data.readers import open_file
+from appca_torch.data.recording import Recording
+from appca_torch.data.reopening import open_like_training
+from appca_torch.data.settings import READER_KEYS, Settings, check_keys, split_options
+from appca_torch.data.sources import read_files
+from appca_torch.data.summary import summary_lines, warning_lines
+from appca_torch.data.workspace import Workspace
+from appca_torch.errors import InputError
+
+MATCHING_KEYS = (*READER_KEYS, "combine", "join_rate", "flat", "flat_seconds")
+READING_KEYS = (*MATCHING_KEYS, "sensors", "highpass")
+
+Stored = Preparation | Mapping[str, Any]
+
+
+def read_recording(path: Paths, *, preparation: Stored | None = None, **options: Any) -> Recording:
+    """Read a file, a folder, a glob or a list of them. Large recordings come back memory-mapped, read-only.
+
+    Args:
+        preparation: a model's stored preparation. The result is then what that model expects: its channels,
+            in its order, filtered as in training.
+        options: for a file whose layout is not inferred rightly, `channels`, `time`, `time_unit`, `label`,
+            `rate`, `missing`, `key`, `transpose`, `header`, `encoding`, `separator`, `decimal` and
+            `date_format`; for several files, `combine` ("auto", "join" or "stack") and `join_rate`; for
+            flat stretches, `flat` ("keep" or "missing") and `flat_seconds`; and, without a preparation,
+            `sensors` and `highpass` (Hz).
+
+    Returns:
+        `values` [N, D] in raw units, NaN where missing; `channels`, `time`, `rate`, `labels`, `notes`.
+    """
+    if preparation is not None:
+        return _read_for_model(path, preparation, options, apply_filter=True)
+    return _read_alone(path, options).recording
+
+
+def read_matched(path: Paths, preparation: Stored, **options: Any) -> Recording:
+    """The model's channels in its order, unfiltered.
+
+    Flat stretches are NaN if they were in training; `flat="keep"` gives them as the file has them.
+    """
+    return _read_for_model(path, preparation, options, apply_filter=False)
+
+
+def apply_preparation(recording: Recording, preparation: Stored) -> Recording:
+    """Filter a recording from `read_matched` as in training. The recording itself stays as it is."""
+    return filtered(recording, _as_preparation(preparation), Workspace())
+
+
+def inspect_lines(path: Paths, **options: Any) -> list[str]:
+    """What `read_recording` makes of the input: columns, size, sensors, missing share and warnings."""
+    loaded = _read_alone(path, options)
+    assert loaded.preparation is not None
+    return [*summary_lines(loaded, loaded.preparation), *warning_lines(loaded.recording, loaded.preparation)]
+
+
+def read_prepared(path: Paths, options: ReadOptions, settings: Settings) -> Loaded:
+    """Read and prepare recordings for which there is no model yet."""
+    inputs = find_inputs(path)
+    files = data_files(inputs)
+
+    def build(workspace: Workspace) -> Loaded:
+        return prepare(_assemble(files, options, settings, workspace), options, settings, workspace)
+
+    return cached(inputs, files, (options, settings), build)
+
+
+def _read_alone(path: Paths, given: dict[str, Any]) -> Loaded:
+    check_keys(given, READING_KEYS)
+    return read_prepared(path, *split_options(given))
+
+
+def _assemble(files: list[Path], options: ReadOptions, settings: Settings, workspace: Workspace) -> Loaded:
+    def read(options: ReadOptions) -> Loaded:
+        return combine(
+            read_files(files, lambda file: open_file(file, options), workspace), settings, workspace, None
+        )
+
+    try:
+        return read(options)
+    except InputError as error:
+        if len(files) == 1 or options.channels is None or "matches none" not in str(error):
+            raise
+        # Not every file has those channels, but they may be names of the joined recording.
+        try:
+            loaded = read(replace(options, channels=None))
+        except InputError:
+            raise error from None
+    chosen = select_channels(loaded.recording.channels, options.channels)
+    loaded.recording.values = workspace.columns(loaded.recording.values, chosen)
+    loaded.recording.channels = [loaded.recording.channels[i] for i in chosen]
+    return replace(loaded, units=[loaded.units[i] for i in chosen])
+
+
+def _as_preparation(stored: Stored) -> Preparation:
+    return stored if isinstance(stored, Preparation) else Preparation.from_dict(stored)
+
+
+def _read_for_model(path: Paths, stored: Stored, given: dict[str, Any], *, apply_filter: bool) -> Recording:
+    check_keys(given, MATCHING_KEYS)
+    model = _as_preparation(stored)
+    as_trained = {"join_rate": model.rate, "flat": model.flat, "flat_seconds": model.flat_seconds}
+    options, settings = split_options(as_trained | {k: v for k, v in given.items() if v is not None})
+    highpass = model.highpass if apply_filter else None
+    model = replace(model, flat=settings.flat, flat_seconds=settings.flat_seconds, highpass=highpass)
+
+    inputs = find_inputs(path)
+    dataset = DATASETS.get(model.dataset or "")
+    files = dataset_files(dataset, inputs) if dataset else []
+    if not (dataset and options == ReadOptions() and has_layout(dataset, files)):
+        dataset, files = None, data_files(inputs)
+
+    def build(workspace: Workspace) -> Loaded:
+        if dataset:
+            loaded = match(read_dataset(dataset, files, workspace, model.channels), model, workspace)
+        else:
+            opener = partial(open_like_training, given=options, preparation=model)
+            loaded = combine(read_files(files, opener, workspace), settings, workspace, model)
+        recording = loaded.recording
+        if empty := empty_channels(recording.values):
+            recording.notes.append(
+                f"Empty here, so treated as missing: {listing(model.channels[i] for i in empty)}."
+            )
+        _compare_rates(recording, model)
+        treat_flat(recording, model)
+        return replace(loaded, recording=filtered(recording, model, workspace))
+
+    return cached(inputs, files, (options, settings, model), build).recording
+
+
+def _compare_rates(recording: Recording, model: Preparation) -> None:
+    if model.rate and recording.rate and abs(recording.rate / model.rate - 1) > 0.02:
+        recording.notes.append(
+            f"This is at {recording.rate:.6g} Hz; the model was trained at {model.rate:.6g} Hz."
+        )
+    elif model.rate and not recording.rate and (model.highpass or "rate" in model.reader):
+        recording.rate = model.rate
+        recording.notes.append(f"This tells no rate, so the model's {model.rate:.6g} Hz is assumed.")

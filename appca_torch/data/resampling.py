@@ -1,0 +1,121 @@
+"""Read one sensor's signal at the times of another."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from appca_torch.data.filtering import bridge_gaps
+from appca_torch.data.loaded import Loaded, Rows, spans
+from appca_torch.data.timing import sampled_steps, tick_of, typical_step
+from appca_torch.errors import InputError
+
+SAME_TIME = 2e-3  # of a period: this close to a sample, its value is taken as it is
+CUTOFF = 0.4  # of the new rate
+MARGIN_PERIODS = 64  # of the new rate, in which the anti-aliasing filter settles
+BACKWARD_SECONDS = 2.0  # stamps that repeat or jitter are put in order; a longer step back is an error
+COUNTER_SIZES = (2**8, 2**16, 2**24, 2**32)
+
+
+@dataclass(frozen=True)
+class Track:
+    values: np.ndarray  # [N, D]
+    seconds: np.ndarray  # [N], strictly rising
+    period: float
+
+    @property
+    def longest_step(self) -> float:
+        """A longer step is a gap: one lost sample on a steady clock, more on one that jitters."""
+        return 1.5 * self.period + 5 * float(np.median(np.abs(sampled_steps(self.seconds) - self.period)))
+
+
+def rising_seconds(file: Loaded, start: float, period: float) -> Iterator[Rows]:
+    """The file's times, in chunks, with the first at `start`. Stamps that repeat are spread out."""
+    recording, stamps = file.recording, file.recording.stamps
+    tick = tick_of(recording)
+    repeats = stamps is not None and np.mean(sampled_steps(stamps) == 0) > 0.1
+    least_step = period * (0.98 if repeats else 0.01)
+    latest, wrapped = -np.inf, 0
+    for span in spans(0, len(recording.values)):
+        rows = np.arange(span.start, span.stop)
+        if stamps is None:
+            yield Rows(start + rows * period)
+            continue
+        elapsed = stamps[span] - stamps[0]
+        if not recording.clock.calendar:
+            turns = wrapped + _wraps(np.diff(stamps[span], prepend=stamps[max(span.start - 1, 0)])).cumsum()
+            elapsed, wrapped = elapsed + turns, turns[-1]
+        lead = start + elapsed * tick - rows * least_step
+        highest = np.fmax(latest, np.fmax.accumulate(lead))
+        behind = (highest - lead > max(BACKWARD_SECONDS, 2 * period)) | ~np.isfinite(highest)
+        if behind.any():
+            raise InputError(
+                f"Time in {file.name} runs backwards or stands still at row {rows[behind][0] + 1:,}, "
+                "so it cannot be joined with other files. Split or sort the file there."
+            )
+        latest = highest[-1]
+        yield Rows(highest + rows * least_step)
+
+
+def period_of(file: Loaded) -> float:
+    recording = file.recording
+    if len(recording.values) < 2:
+        raise InputError(f"{file.name} has a single row, too few to join. Leave it out.")
+    measured = 0.0 if recording.stamps is None else typical_step(recording.stamps) * tick_of(recording)
+    if not (recording.rate or measured):
+        raise InputError(
+            f"{file.name} tells neither time nor rate, so it cannot be joined. Set time or rate."
+        )
+    return 1 / recording.rate if recording.rate else measured
+
+
+def resample(track: Track, at: np.ndarray, period: float) -> np.ndarray:
+    """[n, D] values at the times `at`, which lie `period` apart. NaN in gaps and beyond the ends."""
+    margin = MARGIN_PERIODS * period
+    first, last = np.searchsorted(track.seconds, [at[0] - margin, at[-1] + margin])
+    window = slice(max(0, first - 2), last + 2)
+    times, values = np.asarray(track.seconds[window]), np.asarray(track.values[window], np.float64)
+    tolerance = SAME_TIME * track.period
+    plain = _interpolate(times, values, at, track.longest_step, tolerance)
+    if period < 1.02 * track.period or np.isnan(plain).all():
+        return plain
+
+    from scipy.signal import butter, sosfiltfilt
+
+    start, stop = max(times[0], at[0] - margin), min(times[-1], at[-1] + margin)
+    start = times[np.searchsorted(times, start)]
+    even = start + track.period * np.arange(max(2, int((stop - start) / track.period) + 2))
+    steady = _interpolate(times, bridge_gaps(values), np.minimum(even, times[-1]), np.inf, tolerance)
+    sections = butter(8, 2 * CUTOFF * track.period / period, output="sos")
+    smooth = sosfiltfilt(sections, steady, axis=0, padlen=min(len(even) - 1, int(margin / track.period)))
+    return np.where(np.isnan(plain), np.nan, _interpolate(even, smooth, at, np.inf, tolerance))
+
+
+def _wraps(steps: np.ndarray) -> np.ndarray:
+    """The size of the counter, at each step where one starts again from zero."""
+    return sum(size * ((steps > -size) & (steps < -0.9 * size)) for size in COUNTER_SIZES)  # type: ignore[return-value]
+
+
+def _interpolate(
+    times: np.ndarray, values: np.ndarray, at: np.ndarray, longest_step: float, tolerance: float
+) -> np.ndarray:
+    """Cubic Hermite interpolation from the four nearest samples, none of them across a gap."""
+    left = np.clip(np.searchsorted(times, at, "right") - 1, 0, len(times) - 2)
+    right = left + 1
+    before, after = np.maximum(left - 1, 0), np.minimum(right + 1, len(times) - 1)
+    before = np.where(times[left] - times[before] > longest_step, left, before)
+    after = np.where(times[after] - times[right] > longest_step, right, after)
+    width = times[right] - times[left]
+    rise = values[right] - values[left]
+
+    def excess_slope(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.nan_to_num((values[b] - values[a]) * (width / (times[b] - times[a]))[:, None] - rise)
+
+    share = (at - times[left]) / width
+    f = np.where((share < 0) | (share > 1) | (width > longest_step), np.nan, share)[:, None]
+    bend = (1 - f) * excess_slope(before, right) - f * excess_slope(left, after)
+    result = values[left] + f * (rise + (1 - f) * bend)
+    for side in (left, right):
+        hit = np.abs(at - times[side]) <= tolerance
+        result[hit] = values[side[hit]]
+    return result

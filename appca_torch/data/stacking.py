@@ -1,0 +1,118 @@
+"""Put sittings one after another, with their channels matched by name."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from appca_torch.data.loaded import Loaded, Rows, spans, take_columns, with_rows
+from appca_torch.data.matching import find_channels
+from appca_torch.data.options import listing, setting
+from appca_torch.data.recording import Clock, Part, Recording
+from appca_torch.data.timing import tick_of
+from appca_torch.data.workspace import Workspace
+from appca_torch.errors import InputError
+
+
+def stack(sittings: list[Loaded], workspace: Workspace) -> Loaded:
+    """One recording with a part for each sitting. Each keeps its own rows and its own times."""
+    channels, units = _shared_channels(sittings)
+    recordings = [sitting.recording for sitting in sittings]
+    ends = np.cumsum([len(recording.values) for recording in recordings]).tolist()
+    labels = list(dict.fromkeys(name for recording in recordings for name in recording.label_names))
+    clock, same_clock = _shared_clock(recordings)
+    stacked = Recording(
+        np.empty((0, len(channels)), np.result_type(*{recording.values.dtype for recording in recordings})),
+        channels,
+        clock=clock or Clock(),
+        label_names=labels,
+        parts=[
+            Part(s.name, end - len(s.recording.values), end) for s, end in zip(sittings, ends, strict=True)
+        ],
+        notes=list(dict.fromkeys(note for recording in recordings for note in recording.notes)),
+    )
+    _choose_rate(stacked, sittings)
+    stacked.notes += _unit_notes(sittings, dict(zip(channels, units, strict=True)))
+    if clock is None and any(recording.stamps is not None for recording in recordings):
+        stacked.notes.append("Only some of the files tell the time, so it is left out.")
+    whole_stamps = same_clock and all(r.stamps is not None and r.stamps.dtype.kind == "i" for r in recordings)
+
+    def chunks() -> Iterator[Rows]:
+        for sitting, recording in zip(sittings, recordings, strict=True):
+            positions = [-1 if found is None else found for found in find_channels(channels, sitting)]
+            recoded = np.array([*map(labels.index, recording.label_names), -1], np.int32)
+            tick = 1.0 if same_clock else tick_of(recording)
+            for span in spans(0, len(recording.values), len(channels)):
+                values = take_columns(recording.values[span], positions).astype(
+                    stacked.values.dtype, copy=False
+                )
+                stamps = codes = None
+                if clock and recording.stamps is not None:
+                    stamps = recording.stamps[span] if whole_stamps else recording.stamps[span] * tick
+                elif clock and recording.rate:
+                    stamps = np.arange(span.start, span.stop) / recording.rate
+                if labels:
+                    own = recording.label_codes
+                    codes = recoded[np.full(len(values), -1) if own is None else own[span]]
+                yield Rows(values, stamps, codes)
+
+    stacked = with_rows(stacked, workspace.gather(chunks(), "Stacking", ends[-1]))
+    empty = [name for name in sittings[0].empty if name not in channels]
+    return Loaded(stacked, "", sittings[0].named, empty, units, joined=sittings[0].joined)
+
+
+def _shared_channels(sittings: list[Loaded]) -> tuple[list[str], list[str]]:
+    """Every channel, in the order of the fullest file, and its unit. A file may have a channel empty."""
+    fullest = max(sittings, key=lambda sitting: len(sitting.recording.channels))
+    whole = Loaded(Recording(np.empty(0), []))
+    holders = []
+    for sitting in [fullest, *sittings]:
+        own = sitting.recording.channels
+        for name, unit, found in zip(own, sitting.units, find_channels(own, whole), strict=True):
+            if found is None:
+                whole.recording.channels.append(name)
+                whole.units.append(unit)
+                holders.append(sitting.name)
+    channels = whole.recording.channels
+    for sitting in sittings:
+        if lacking := [i for i, found in enumerate(find_channels(channels, sitting)) if found is None]:
+            raise InputError(
+                f"{sitting.name} lacks {listing((channels[i] for i in lacking), 6)}, which "
+                f"{holders[lacking[0]]} has. Leave a file out, choose shared channels with "
+                f"{setting('channels', '[…]')}, or set combine=join if each file is one sensor."
+            )
+    return channels, whole.units
+
+
+def _shared_clock(recordings: list[Recording]) -> tuple[Clock | None, bool]:
+    """The clock of the stack, and whether every file's stamps are on it already."""
+    timed = [recording for recording in recordings if recording.stamps is not None]
+    kinds = {(recording.clock.tick, recording.clock.calendar, recording.clock.as_date) for recording in timed}
+    if len(timed) == len(recordings) and len(kinds) == 1:
+        return timed[0].clock, True
+    if timed and all(r.rate or (r.stamps is not None and r.clock.tick) for r in recordings):
+        return Clock(calendar=all(recording.clock.calendar for recording in recordings)), False
+    return None, False
+
+
+def _choose_rate(stacked: Recording, sittings: list[Loaded]) -> None:
+    rows_at: Counter[float] = Counter()
+    for recording in (sitting.recording for sitting in sittings):
+        if recording.rate:
+            rows_at[recording.rate] += len(recording.values)
+    if not rows_at:
+        return
+    stacked.rate = usual = rows_at.most_common(1)[0][0]
+    rates = {sitting.name: sitting.recording.rate or usual for sitting in sittings}
+    if others := [f"{name} ({rate:.6g} Hz)" for name, rate in rates.items() if abs(rate / usual - 1) > 0.02]:
+        stacked.notes.append(f"Most rows are at {usual:.6g} Hz, but not those of {listing(others, 4)}.")
+
+
+def _unit_notes(sittings: list[Loaded], units: dict[str, str]) -> list[str]:
+    for sitting in sittings:
+        for name, unit in zip(sitting.recording.channels, sitting.units, strict=True):
+            if unit and (usual := units.get(name)) and unit != usual:
+                return [
+                    f"{sitting.name} has {name} in {unit}, other files in {usual}. Units are not converted."
+                ]
+    return []
