@@ -25,7 +25,9 @@ def climb(gram: Tensor, projections: Tensor, parameters: Parameters) -> Tensor:
         log_odds = log_evidence(pivot, last, on, parameters) + parameters.prior.logit()
         changes = torch.where(on, -log_odds, log_odds)
         single, single_feature = changes.max(1)
-        pair, pair_feature = _pair_changes(matrix[:, :-1, :-1], last, pivot, changes, parameters).amax(2).max(1)
+        pair, pair_feature = (
+            _pair_changes(matrix[:, :-1, :-1], last, pivot, changes, parameters).amax(2).max(1)
+        )
         feature = torch.where(single > MIN_IMPROVEMENT, single_feature, pair_feature)[:, None]
         chosen = (places == feature) & (torch.maximum(single, pair) > MIN_IMPROVEMENT)[:, None]
         if not torch.compiler.is_compiling() and not chosen.any():
@@ -35,7 +37,9 @@ def climb(gram: Tensor, projections: Tensor, parameters: Parameters) -> Tensor:
     return on
 
 
-def _pair_changes(block: Tensor, last: Tensor, pivot: Tensor, changes: Tensor, parameters: Parameters) -> Tensor:
+def _pair_changes(
+    block: Tensor, last: Tensor, pivot: Tensor, changes: Tensor, parameters: Parameters
+) -> Tensor:
     """[B, K, K]: the gain of flipping i and then j, for j < i, and 0 elsewhere."""
     slope = block / pivot[:, :, None]
     ratio = 1 / (1 - slope * block / pivot[:, None, :]).clamp_min(1e-12)

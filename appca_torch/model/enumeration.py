@@ -41,7 +41,9 @@ def most_probable(gram: Tensor, projections: Tensor, parameters: Parameters) -> 
     return (best >> torch.arange(parameters.n_features, device=best.device)) & 1 == 1
 
 
-def average_patterns(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+def average_patterns(
+    gram: Tensor, projections: Tensor, parameters: Parameters
+) -> tuple[Tensor, Tensor, Tensor]:
     """P(z_k = 1 | y), E[x ⊙ z | y], and log p(y) − log p(y | no feature is on)."""
     scores, levels = _score(gram, projections, parameters)
     weights = scores.softmax(1)

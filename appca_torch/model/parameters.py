@@ -61,6 +61,13 @@ class Parameters:
             self, weights=torch.cat([self.weights, weights], 1), usage=torch.cat([self.usage, usage])
         )
 
+    def canonical(self) -> "Parameters":
+        """The same model with features in order of explained variance, each with its largest loading positive."""
+        variances = self.usage * self.weights.square().sum(0)
+        ordered = self.select(variances.argsort(descending=True, stable=True))
+        largest = ordered.weights.gather(0, ordered.weights.abs().argmax(0, keepdim=True))
+        return replace(ordered, weights=torch.where(largest < 0, -ordered.weights, ordered.weights))
+
     def is_finite(self) -> bool:
         return bool(
             (self.weights.sum() + self.usage.sum() + self.noise_variance + self.latent_variance).isfinite()

@@ -26,6 +26,10 @@ class Group:
         """Every process's `value`, in rank order. For small or rare messages."""
         return [value]
 
+    def collect(self, value: T) -> list[T]:
+        """As `gather`, but only the first process receives the list."""
+        return [value]
+
 
 @dataclass(frozen=True)
 class Context:
@@ -37,6 +41,8 @@ class Context:
     seed: int = 0
     mixed: bool = True  # whether each batch is drawn from all over the data
     group: Group = field(default_factory=Group)
+    gaps: bool = False  # whether any process's rows hold NaN
+    start: Parameters | None = None  # an earlier fit that the sampler may start from
 
     @property
     def n_channels(self) -> int:

@@ -1,0 +1,62 @@
+"""Minibatches that mix short contiguous blocks from all over a recording."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+DEFAULT_BATCH_ROWS = 8192
+_MAX_BLOCK_ROWS = 64  # long enough to read a memory-mapped file efficiently
+_BLOCKS_PER_BATCH = 512  # enough for a batch to sample every activity
+_STRETCH_ROWS = 2**18
+
+
+class BlockPlan:
+    """Which rows one process gets at each step. A batch depends on the seed and the step alone.
+
+    The rows of `spans` ([S, 2]: start, stop) are cut into blocks, which are dealt to the processes in turn. A
+    row's *slot* is its place among the rows of its process. Each pass visits every row once, in the same number
+    of batches for every process; `batch_rows` is the most that one process gets at a step.
+    """
+
+    def __init__(
+        self, spans: np.ndarray, batch_rows: int, seed: int = 0, rank: int = 0, n_ranks: int = 1
+    ) -> None:
+        lengths = spans[:, 1] - spans[:, 0]
+        self._ends = lengths.cumsum()
+        self._offsets = spans[:, 1] - self._ends
+        self._seed, self._rank, self._n_ranks = seed, rank, n_ranks
+        total = int(lengths.sum())
+        self._block = int(np.clip(min(batch_rows, total // n_ranks) // _BLOCKS_PER_BATCH, 1, _MAX_BLOCK_ROWS))
+        rounds, rest = divmod(total, self._block * n_ranks)
+        self.n_slots = rounds * self._block + int(np.clip(rest - rank * self._block, 0, self._block))
+        self.n_batches = max(1, -(-(rounds + (rest > 0)) // (batch_rows // self._block)))
+        self._shuffled: tuple[int, np.ndarray] | None = None
+
+    def slots(self, step: int) -> np.ndarray:
+        """The slots of a step's batch, in increasing order."""
+        n_passes, batch = divmod(step, self.n_batches)
+        if self._shuffled is None or self._shuffled[0] != n_passes:
+            generator = np.random.default_rng([self._seed, self._rank, n_passes])
+            self._shuffled = (
+                n_passes,
+                generator.permutation(np.arange(-(-self.n_slots // self._block), dtype=np.uint32)),
+            )
+        blocks = np.sort(self._shuffled[1][batch :: self.n_batches]).astype(np.int64)
+        slots = (blocks[:, None] * self._block + np.arange(self._block)).ravel()
+        return slots[: slots.searchsorted(self.n_slots)]
+
+    def rows(self, slots: np.ndarray) -> np.ndarray:
+        """The recording's row numbers for `slots`."""
+        places = slots
+        if self._n_ranks > 1:
+            places = slots + (slots // self._block * (self._n_ranks - 1) + self._rank) * self._block
+        if len(self._ends) == 1:
+            return places + self._offsets[0]
+        return places + self._offsets[self._ends.searchsorted(places, side="right")]
+
+    def stretches(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """All of this process's rows of `values`, in order, a bounded number at a time."""
+        for start in range(0, max(self.n_slots, 1), _STRETCH_ROWS):
+            rows = self.rows(np.arange(start, min(start + _STRETCH_ROWS, self.n_slots)))
+            contiguous = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all()
+            yield values[rows[0] : rows[-1] + 1] if contiguous else values.take(rows, 0)

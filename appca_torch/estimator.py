@@ -1,0 +1,159 @@
+"""The scikit-learn interface."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from appca_torch.training.in_memory import fit_array
+from appca_torch.training.module import APPCA
+from appca_torch.validation import check_integer
+
+_FLOATS = [np.float64, np.float32]
+RandomState = int | np.random.RandomState | None
+
+
+class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Adaptive probabilistic PCA: each row uses its own few of the components, and their number is inferred.
+
+    Centres the data, as PCA does, and does not scale channels against each other. NaN is a missing value.
+
+    Args:
+        n_components: fix K. By default it is inferred.
+        max_components: the most that K may be; by default the smaller of D − 1 and 32.
+        sampler: "hybrid" (stochastic EM, any directions) or "collapsed" (MCMC, orthonormal directions).
+        random_state: fixes the result.
+        alpha: the concentration of the Indian buffet process.
+        min_gain: the nats per row that a feature must earn.
+        batch_size: rows per step; by default 8,192.
+        max_steps: stop after this many steps, converged or not.
+
+    Attributes:
+        components_: [K, D] unit rows, by explained variance.
+        n_components_: K, which is 0 for pure noise.
+        noise_variance_: σy², in the data's units.
+        mean_: [D].
+        stop_reason_: what stopped K: "evidence", "cap" or "step budget".
+        encoder_: the model as a torch module.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> sources = rng.normal(0, 3, (2000, 2)) * (rng.random((2000, 2)) < 0.3)
+        >>> Y = sources @ rng.normal(size=(2, 6)) + rng.normal(0, 0.3, (2000, 6))
+        >>> AdaptivePCA().fit_transform(Y).shape
+        (2000, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        max_components: int | None = None,
+        sampler: str = "hybrid",
+        random_state: RandomState = 0,
+        *,
+        alpha: float = 1.0,
+        min_gain: float = 0.0,
+        batch_size: int | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.max_components = max_components
+        self.sampler = sampler
+        self.random_state = random_state
+        self.alpha = alpha
+        self.min_gain = min_gain
+        self.batch_size = batch_size
+        self.max_steps = max_steps
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Fit to X, [N, D]."""
+        shared = {
+            name: getattr(self, name) for name in ("n_components", "max_components", "alpha", "min_gain")
+        }
+        module = APPCA(self.sampler, _seed(self.random_state), **shared)
+        if self.max_steps is not None:
+            check_integer("max_steps", self.max_steps, 1)
+        values = validate_data(
+            self, X, dtype=_FLOATS, ensure_all_finite=False, order="C"
+        )  # the survey finds inf
+        names = [str(name) for name in self.feature_names_in_] if hasattr(self, "feature_names_in_") else None
+        fit_array(module, values, names, self.batch_size, int(self.max_steps or -1))
+        fitted = module.fitted()
+        self.encoder_ = fitted.encoder().eval()
+        self.components_ = self.encoder_.components.numpy()
+        self.n_components_ = self.encoder_.n_components
+        self.noise_variance_ = float(self.encoder_.noise_std.max() ** 2)
+        self.mean_ = self.encoder_.mean.numpy()
+        self.stop_reason_ = fitted.summary["stop_reason"]
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """[N, K]: the sparse code under each row's most probable pattern."""
+        return self._apply("forward", X)
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """[N, K] codes to [N, D] rows."""
+        check_is_fitted(self)
+        # A frame without columns, as K = 0 gives, has no dtype for check_array to read.
+        code = check_array(np.asarray(X), dtype=_FLOATS, ensure_min_features=0)
+        return self.encoder_.decode(code).numpy(force=True)
+
+    def activation(self, X: ArrayLike) -> np.ndarray:
+        """[N, K]: the probability that each feature is on."""
+        return self._apply("activation", X)
+
+    def code_std(self, X: ArrayLike) -> np.ndarray:
+        """[N, K]: the posterior standard deviation of the code, given its pattern."""
+        return self._apply("code_std", X)
+
+    def denoise(self, X: ArrayLike) -> np.ndarray:
+        """[N, D]: the posterior mean of the signal, averaged over patterns."""
+        return self._apply("denoise", X)
+
+    def impute(self, X: ArrayLike) -> np.ndarray:
+        """[N, D]: X with only its NaNs filled."""
+        return self._apply("impute", X)
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """[N]: the log-density of each row."""
+        return self._apply("log_prob", X)
+
+    def score(self, X: ArrayLike, y: None = None) -> float:
+        """The mean log-density of the rows."""
+        return float(self.score_samples(X).mean(dtype=np.float64))
+
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> np.ndarray:
+        """[n_samples, D] rows drawn from the model; by default with the estimator's `random_state`."""
+        check_is_fitted(self)
+        seed = _seed(self.random_state if random_state is None else random_state)
+        return self.encoder_.sample(n_samples, torch.Generator().manual_seed(seed)).numpy(force=True)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "encoder_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _apply(self, method: str, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        values = validate_data(self, X, dtype=_FLOATS, ensure_all_finite=False, reset=False)
+        with torch.no_grad():
+            return getattr(self.encoder_, method)(values).numpy(force=True)
+
+
+def _seed(random_state: RandomState) -> int:
+    if isinstance(random_state, int | np.integer):
+        check_integer("random_state", random_state, 0)
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31))

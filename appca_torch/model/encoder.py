@@ -1,0 +1,223 @@
+"""A fitted model as a plain `nn.Module`."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from appca_torch.errors import InputError
+from appca_torch.model.inference import best_code, code_moments, in_parts, posterior
+from appca_torch.model.named_columns import as_tensor, default_channels, match_channels
+from appca_torch.model.parameters import Parameters
+from appca_torch.model.scaling import Scaling, widest_float
+from appca_torch.validation import check_integer
+
+_PART_VALUES = 2**19  # input values handled at a time
+_STATE_VERSION = 1
+
+Names = Sequence[str] | None
+
+
+class Encoder(nn.Module):
+    """Maps rows in raw units to sparse codes and back. Get one from `load_encoder`.
+
+    Rows are tensors, arrays or data frames of shape [..., D], with NaN where a value is missing. Columns are
+    matched by name if a data frame or `channels` names them; results are in the order of `self.channels`.
+    Results have the input's floating dtype, though the arithmetic is float64 where the device has it.
+    W is frozen; `requires_grad_()` lets an optimizer fine-tune it.
+
+    Example:
+        >>> encoder = load_encoder("model.ckpt")
+        >>> code = encoder(y)            # [..., K], zero where a feature is off
+        >>> near_y = encoder.decode(code)
+    """
+
+    usage: Tensor  # π, the share of rows that use each feature, [K]
+    channels: list[str]
+    preparation: dict[str, Any] | None  # for `read_recording(path, preparation=...)`
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        scaling: Scaling | None = None,
+        channels: Names = None,
+        preparation: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(parameters.weights * parameters.latent_variance**0.5, requires_grad=False)
+        self.register_buffer("usage", parameters.usage.clone())
+        self._noise_variance = float(parameters.noise_variance)
+        self._scaling = scaling or Scaling.identity(parameters.n_channels)
+        self.channels = list(channels or default_channels(len(self._scaling.mean)))
+        self.preparation = preparation
+
+    @property
+    def n_components(self) -> int:
+        return self.weight.shape[1]
+
+    @property
+    def components(self) -> Tensor:
+        """[K, D] unit rows in raw units, by explained variance: `decode(code)` is `mean + code @ components`."""
+        return self._components_and_lengths()[0].to(self.weight.dtype)
+
+    @property
+    def loadings(self) -> Tensor:
+        """[K, D]: each feature's standard deviation on each channel while it is on, in units of `scale`."""
+        return self._scaling.spread_out(self.weight.T)
+
+    @property
+    def mean(self) -> Tensor:
+        """[D], in raw units."""
+        return self._vector(self._scaling.mean)
+
+    @property
+    def scale(self) -> Tensor:
+        """[D]: the raw amount that the model counts as 1."""
+        return self._vector(self._scaling.scale)
+
+    @property
+    def noise_std(self) -> Tensor:
+        """[D], in raw units; zero for a constant channel."""
+        return self.scale * self._scaling.spread_out(
+            self._vector([self._noise_variance**0.5] * len(self.weight))
+        )
+
+    def forward(self, y: Any, channels: Names = None) -> Tensor:
+        """[..., K]: the code under each row's most probable pattern; zero where a feature is off."""
+        parameters, lengths = self._model(), self._components_and_lengths()[1]
+        return self._map(y, channels, lambda _, rows: best_code(rows, parameters)[1] * lengths)
+
+    def decode(self, code: Any) -> Tensor:
+        """[..., K] codes to [..., D] rows in raw units."""
+        code = as_tensor(code).to(self.weight.device)
+        if code.ndim == 0 or code.shape[-1] != self.n_components:
+            raise InputError(
+                f"Expected {self.n_components} features in the last dimension, not {tuple(code.shape)}."
+            )
+        components, mean, dtype = self._components_and_lengths()[0], self.mean, self._result_dtype(code)
+        return self._over_rows(
+            code, lambda part: torch.addmm(mean, part.to(mean.dtype), components).to(dtype)
+        )
+
+    def activation(self, y: Any, channels: Names = None) -> Tensor:
+        """[..., K]: P(z_k = 1 | y)."""
+        return self._map(y, channels, lambda _, rows: posterior(rows, self._model()).activation.clamp(0, 1))
+
+    def denoise(self, y: Any, channels: Names = None) -> Tensor:
+        """[..., D]: the posterior mean of the signal, averaged over patterns."""
+        return self._map(y, channels, lambda _, rows: self._signal(rows))
+
+    def impute(self, y: Any, channels: Names = None) -> Tensor:
+        """[..., D]: `y` with each NaN replaced by its posterior mean, and nothing else changed."""
+
+        def fill(raw: Tensor, rows: Tensor) -> Tensor:
+            filled = self._scaling.merge_copies(raw.to(rows.dtype))
+            if torch.compiler.is_compiling():
+                return torch.where(filled.isnan(), self._signal(rows), filled)
+            gaps = filled.isnan().any(1)
+            return filled.index_put(
+                (gaps,), torch.where(filled[gaps].isnan(), self._signal(rows[gaps]), filled[gaps])
+            )
+
+        return self._map(y, channels, fill)
+
+    def log_prob(self, y: Any, channels: Names = None) -> Tensor:
+        """[...]: the log-density of each row's observed values in raw units. Exact up to 12 features."""
+        jacobian = self._scaling.log_jacobian
+        return self._map(
+            y, channels, lambda _, rows: posterior(rows, self._model()).log_prob + jacobian(rows)
+        )
+
+    def code_std(self, y: Any, channels: Names = None) -> Tensor:
+        """[..., K]: the posterior standard deviation of the code, given its pattern; zero where a feature is off.
+
+        How sure the pattern itself is, `activation` tells.
+        """
+        parameters, lengths = self._model(), self._components_and_lengths()[1]
+
+        def deviation(_: Tensor, rows: Tensor) -> Tensor:
+            on = best_code(rows.detach(), parameters)[0]
+            return torch.where(on, code_moments(rows, on, parameters)[1], 1.0).sqrt() * on * lengths
+
+        return self._map(y, channels, deviation)
+
+    def sample(self, n_rows: int, generator: torch.Generator | None = None) -> Tensor:
+        """[n_rows, D] rows drawn from the model, noise included."""
+        check_integer("The number of rows to sample", n_rows, 0)
+        model = self._model()
+        like: dict[str, Any] = {
+            "dtype": model.weights.dtype,
+            "device": model.weights.device,
+            "generator": generator,
+        }
+        on = torch.rand(n_rows, self.n_components, **like) < model.usage
+        signal = (torch.randn(n_rows, self.n_components, **like) * on) @ model.weights.T
+        noise = torch.randn(n_rows, model.n_channels, **like) * model.noise_variance**0.5
+        return self._to_raw(signal + noise).to(self.weight.dtype)
+
+    def extra_repr(self) -> str:
+        return f"channels={len(self.channels)}, n_components={self.n_components}"
+
+    def get_extra_state(self) -> Tensor:
+        """Names and calibration as JSON bytes: every tool that handles a state_dict can handle a tensor."""
+        state = [_STATE_VERSION, self.channels, asdict(self._scaling), self._noise_variance, self.preparation]
+        return torch.tensor(list(json.dumps(state).encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        version, *fields = json.loads(bytes(state.to(torch.uint8).tolist()))
+        if version > _STATE_VERSION:
+            raise InputError("This encoder state was saved by a newer appca-torch. Upgrade to load it.")
+        self.channels, scaling, self._noise_variance, self.preparation = fields
+        self._scaling = Scaling(**scaling)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # K is part of what was fitted, so take the shapes from the state.
+        for name, tensor in (("weight", self.weight), ("usage", self.usage)):
+            if prefix + name in state_dict and state_dict[prefix + name].shape != tensor.shape:
+                tensor.data = tensor.new_empty(state_dict[prefix + name].shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _vector(self, values: list[float]) -> Tensor:
+        return torch.tensor(values, dtype=widest_float(self.weight.device), device=self.weight.device)
+
+    def _model(self) -> Parameters:
+        dtype = widest_float(self.weight.device)
+        return Parameters(self.weight.to(dtype), self.usage.to(dtype), self._noise_variance)
+
+    def _components_and_lengths(self) -> tuple[Tensor, Tensor]:
+        raw = self.loadings * self.scale
+        lengths = raw.norm(dim=1).clamp_min(torch.finfo(raw.dtype).tiny)
+        return raw / lengths[:, None], lengths
+
+    def _to_raw(self, rows: Tensor) -> Tensor:
+        return torch.addcmul(self.mean, self._scaling.spread_out(rows), self.scale)
+
+    def _signal(self, rows: Tensor) -> Tensor:
+        model = self._model()
+        return self._to_raw(posterior(rows, model).mean @ model.weights.T)
+
+    def _result_dtype(self, values: Tensor) -> torch.dtype:
+        return values.dtype if values.is_floating_point() else self.weight.dtype
+
+    def _map(self, y: Any, names: Names, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Apply `function(raw, standardised)` to the rows of `y`."""
+        y = match_channels(y, names, self.channels)
+        dtype = self._result_dtype(y)
+
+        def apply(raw: Tensor) -> Tensor:
+            raw = raw.to(self.weight.device)
+            return function(raw, self._scaling.standardise(raw)[0]).to(dtype)
+
+        return self._over_rows(y, apply)
+
+    def _over_rows(self, values: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+        leading = values.shape[:-1]
+        flat = values.reshape(math.prod(leading), values.shape[-1])
+        result = in_parts(function, _PART_VALUES // len(self.channels) + 1, flat)
+        return result.reshape((*leading, *result.shape[1:]))

@@ -1,0 +1,200 @@
+"""The hybrid sampler: Gibbs steps for Z and closed-form updates for the rest, over minibatches.
+
+A fit passes through three phases. While *searching*, the features are reviewed every few updates. While
+*settling*, they are fixed and EM runs until the likelihood stops rising. While *averaging*, nothing is forgotten,
+so that the result rests on every row and the sampling noise cancels. No phase depends on the step budget, so a
+run that is stopped and resumed with a larger one follows the same path.
+"""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from appca_torch.model.indicators import sample_indicators
+from appca_torch.model.parameters import Parameters
+from appca_torch.model.randomness import derive_seed
+from appca_torch.model.sampler import Batch, Context, Outcome, Settings, StepReport
+from appca_torch.model.search import Move, Search
+from appca_torch.model.statistics import Statistics, maximise
+from appca_torch.validation import check_choice, check_integer, check_number
+
+_SEARCH_ROWS = 8192  # of the probe, until nothing more is found among them
+_MEMORY_ROWS = 8192  # the running statistics span at least this many rows,
+_ROWS_PER_FEATURE = 200  # and this many of the rarest feature's
+_UPDATES_PER_CHECK = 8  # an update is one renewal of the running statistics
+_MAX_STEPS_PER_CHECK = 50  # of the search, so that small batches do not starve it
+_TRIES_AT_CAP = 3
+_MAX_SETTLING_CHECKS = 40
+_AVERAGED_UPDATES = 20
+_PATTERN_TYPES = (torch.int8, torch.int16, torch.int32, torch.int64)
+
+
+@dataclass(frozen=True)
+class HybridSettings(Settings):
+    births: str = "guided"
+    tolerance: float = 1e-3  # nats a row: a smaller rise between checks counts as convergence
+    passes: int = 100  # with births="ibp", which has no test of convergence
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("births", self.births, ("guided", "ibp"))
+        check_number("tolerance", self.tolerance)
+        check_integer("passes", self.passes, 1)
+
+
+@dataclass
+class _Progress:
+    phase: str = "searching"
+    steps: int = 0
+    steps_since_check: int = 0
+    updates_since_check: float = 0.0
+    reviews: int = 0
+    failures: int = 0  # reviews, then checks of convergence, in a row that found nothing better
+    wide: bool = False  # reviews use the whole probe
+    checks: int = 0
+    best_score: float = -math.inf
+    cold_passes: int = 1  # passes to end before every kept pattern belongs to the current features
+    averaged_rows: float = 0.0
+
+
+class HybridSampler:
+    def __init__(self, settings: HybridSettings, context: Context) -> None:
+        self._settings, self._context = settings, context
+        self._cap = settings.cap(context.n_rows, context.n_channels)
+        self._progress = _Progress()
+        narrowest = next(kind for kind in _PATTERN_TYPES if torch.iinfo(kind).bits >= self._cap)
+        self._patterns = torch.zeros(context.n_slots, dtype=narrowest, device=context.probe.device)
+        self._statistics: Statistics | None = None
+        self.parameters = Parameters.noise_only(context.n_channels)
+
+    @property
+    def finished(self) -> bool:
+        return self._progress.phase == "finished"
+
+    def step(self, batch: Batch) -> StepReport:
+        progress, births, deaths = self._progress, 0, 0
+        if not progress.steps:
+            births, _ = self._adopt(self._search().open(self._context.start))
+        fresh = self._sample(batch)
+        if fresh.rows:
+            self._update(fresh)
+        progress.steps += 1
+        progress.steps_since_check += 1
+        due = progress.updates_since_check >= _UPDATES_PER_CHECK
+        if progress.phase == "searching" and (due or progress.steps_since_check >= _MAX_STEPS_PER_CHECK):
+            born, deaths = self._review()
+            births += born
+        elif progress.phase == "settling" and due:
+            self._check_convergence()
+        if batch.ends_pass:
+            progress.cold_passes = max(0, progress.cold_passes - 1)
+        return StepReport(fresh.rows, fresh.log_likelihood, float(fresh.active.sum()), births, deaths)
+
+    def outcome(self) -> Outcome:
+        reason = "evidence"
+        if self.parameters.n_features >= self._cap:
+            reason = "cap"
+        elif self._progress.phase == "searching" or self._progress.reviews >= self._max_reviews:
+            reason = "step budget"
+        return Outcome(self.parameters, reason)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "parameters": self.parameters.as_dict(),
+            "statistics": None if self._statistics is None else self._statistics.sums,
+            "patterns": self._patterns.cpu(),
+            "progress": asdict(self._progress),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.parameters = Parameters(**state["parameters"])
+        if state["statistics"] is not None:
+            self._statistics = Statistics(state["statistics"], *self.parameters.weights.shape)
+        self._patterns = state["patterns"].to(self._patterns.device, copy=True)
+        self._progress = _Progress(**state["progress"])
+
+    @property
+    def _max_reviews(self) -> int:
+        return 20 + 2 * self._cap
+
+    @property
+    def _memory_rows(self) -> float:
+        if not self._context.mixed:  # batches in time order: only a whole pass is a fair sample
+            return self._context.n_rows
+        rarest = self.parameters.usage.numpy().min(initial=1.0)
+        return min(self._context.n_rows, max(_MEMORY_ROWS, _ROWS_PER_FEATURE / float(rarest)))
+
+    def _sample(self, batch: Batch) -> Statistics:
+        context = self._context
+        seed = derive_seed(context.seed, "indicators", self._progress.steps, context.group.rank)
+        slots = None if batch.slots is None else batch.slots.to(self._patterns.device)
+        start = (
+            None
+            if slots is None or self._progress.cold_passes
+            else self._patterns.index_select(0, slots).long()
+        )
+        patterns, fresh = sample_indicators(batch.rows, start, self.parameters, seed, gaps=context.gaps)
+        if slots is not None:
+            self._patterns.index_copy_(0, slots, patterns.to(self._patterns.dtype))
+        return replace(fresh, sums=context.group.sum(fresh.sums))
+
+    def _update(self, fresh: Statistics) -> None:
+        """Stepwise EM: new rows push out as many old ones."""
+        assert self._statistics is not None
+        progress, memory = self._progress, self._memory_rows
+        progress.updates_since_check += min(1.0, fresh.rows / memory)
+        keep = max(0.0, memory - fresh.rows) / self._statistics.rows
+        if progress.phase in ("averaging", "finished"):
+            keep = 1.0
+            progress.averaged_rows += fresh.rows
+            if (
+                progress.averaged_rows >= self._context.n_rows
+                and progress.updates_since_check >= _AVERAGED_UPDATES
+            ):
+                progress.phase = "finished"
+        self.parameters, self._statistics = maximise(self._statistics.plus(fresh, keep), self.parameters)
+
+    def _search(self) -> Search:
+        context, progress = self._context, self._progress
+        rows: Tensor = context.probe
+        if not progress.wide:  # take the parts of the probe in turn, so that the search does not overfit one
+            parts = rows.tensor_split(max(1, len(rows) * context.group.size // _SEARCH_ROWS))
+            rows = parts[progress.reviews % len(parts)]
+        seed = derive_seed(context.seed, "search", progress.steps)
+        return Search(rows, context.gaps, self._settings, self._cap, seed, context.group)
+
+    def _adopt(self, move: Move) -> tuple[int, int]:
+        """Take over a move's model with its statistics, in which a newborn has as much history as the others."""
+        self.parameters, self._statistics = move.fit.parameters, move.fit.statistics
+        self._progress.cold_passes = 2
+        return move.births, move.deaths
+
+    def _review(self) -> tuple[int, int]:
+        progress = self._progress
+        move = self._search().review(self.parameters, thorough=not progress.wide)
+        changed = bool(move.births or move.deaths)
+        progress.reviews += 1
+        progress.steps_since_check, progress.updates_since_check = 0, 0.0
+        progress.failures = 0 if changed else progress.failures + 1
+        at_cap = self.parameters.n_features >= self._cap
+        exhausted = progress.failures >= (_TRIES_AT_CAP if at_cap and move.contested else 1)
+        if exhausted and not at_cap and not progress.wide:
+            progress.wide = True
+        elif exhausted or progress.reviews >= self._max_reviews:
+            progress.phase, progress.failures, progress.wide = "settling", 0, False
+        return self._adopt(move) if changed else (0, 0)
+
+    def _check_convergence(self) -> None:
+        progress = self._progress
+        score = self._search().score(self.parameters)
+        progress.failures = (
+            0 if score > progress.best_score + self._settings.tolerance else progress.failures + 1
+        )
+        progress.best_score = max(score, progress.best_score)
+        progress.checks += 1
+        progress.updates_since_check = 0.0
+        if progress.failures >= 2 or progress.checks >= _MAX_SETTLING_CHECKS:
+            progress.phase = "averaging"

@@ -1,0 +1,128 @@
+"""The checkpoint format. Imports neither Lightning nor Hydra.
+
+A checkpoint is a Lightning checkpoint of tensors and plain values. Its entry "appca" holds the format's version
+and a `FittedModel`; one that can be resumed also has the entry "appca_training".
+"""
+
+import pickle
+import warnings
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from appca_torch.errors import InputError
+from appca_torch.files import atomic_path
+from appca_torch.model.encoder import Encoder
+from appca_torch.model.parameters import Parameters
+from appca_torch.model.scaling import Scaling
+
+FORMAT_VERSION = 1
+MODEL_KEY = "appca"
+TRAINING_KEY = "appca_training"
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A model and the record of its fit, without any per-row state."""
+
+    parameters: Parameters
+    scaling: Scaling
+    channels: list[str]
+    preparation: dict[str, Any] | None
+    # sampler, n_components, stop_reason, converged, steps, n_rows, and the sampler's own details: JSON values
+    summary: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    # by step: n_components and log_likelihood; by validation: validation_step and validation_log_likelihood
+    history: dict[str, list[float]] = field(default_factory=dict)
+    draws: dict[str, Tensor] = field(default_factory=dict)  # of the collapsed sampler
+
+    def encoder(self) -> Encoder:
+        """In float64."""
+        return Encoder(self.parameters, self.scaling, self.channels, self.preparation)
+
+    def as_entry(self) -> dict[str, Any]:
+        if not self.parameters.is_finite():
+            raise FloatingPointError("The model has a non-finite parameter, so it is not saved.")
+        plain = {"parameters": self.parameters.as_dict(), "scaling": asdict(self.scaling)}
+        return {"format_version": FORMAT_VERSION, **vars(self), **plain}
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: Any, name: str | Path = "The checkpoint") -> "FittedModel":
+        entry = checkpoint.get(MODEL_KEY) if isinstance(checkpoint, dict) else None
+        if not isinstance(entry, dict) or not isinstance(entry.get("format_version"), int):
+            raise InputError(
+                f"{name} holds no fitted appca-torch model. Give a run's model.ckpt or last.ckpt."
+            )
+        fields = dict(entry)
+        if (version := fields.pop("format_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{name} has format version {version}, and this appca-torch reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        try:
+            fields.update(parameters=Parameters(**fields["parameters"]), scaling=Scaling(**fields["scaling"]))
+            model = cls(**fields)
+            if model.parameters.is_finite() and model.parameters.n_channels == len(model.scaling.modelled):
+                return model
+        except (KeyError, TypeError, AttributeError, ValueError):
+            pass
+        raise InputError(f"{name} holds a damaged model. Use another copy, or train again.")
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """The checkpoint as a dictionary, checked. Never runs code from the file."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}. Give the path of a run's model.ckpt or last.ckpt.")
+    try:
+        with zipfile.ZipFile(
+            path
+        ) as archive:  # torch.load does not verify the checksums that torch.save writes
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about foreign files, which are refused below
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{path} holds Python objects, so it is not an appca-torch checkpoint. Give a run's model.ckpt or last.ckpt."
+        ) from error
+    except Exception as error:  # what a damaged archive raises depends on where the damage is
+        raise InputError(
+            f"{path} is cut short, damaged or not a checkpoint. Use another copy, or train again."
+        ) from error
+    FittedModel.from_checkpoint(checkpoint, path)
+    return checkpoint
+
+
+def read_model(path: str | Path) -> FittedModel:
+    return FittedModel.from_checkpoint(read_checkpoint(path))
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: str | Path) -> None:
+    """Write atomically: on any failure, the file that was there stays."""
+    try:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            torch.save(checkpoint, file)
+    except (OSError, RuntimeError) as error:  # torch wraps the error of a failed write
+        cause = error if isinstance(error, OSError) else error.__context__ or error
+        reason = getattr(cause, "strerror", None) or cause
+        raise OSError(
+            f"Could not write {path}: {reason}. Any earlier checkpoint is intact; check the disk's space and permissions."
+        ) from error
+
+
+def load_encoder(path: str | Path, trainable: bool = False) -> Encoder:
+    """Load any checkpoint of a run as a plain `nn.Module`, on the CPU, with W in torch's default dtype.
+
+    Args:
+        path: model.ckpt, last.ckpt, or a checkpoint that Lightning saved of an `APPCA`.
+        trainable: let an optimizer fine-tune W.
+    """
+    return read_model(path).encoder().to(torch.get_default_dtype()).requires_grad_(trainable).eval()

@@ -1,0 +1,180 @@
+"""One fit in progress: a sampler, the survey of its data, and the record so far."""
+
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from appca_torch.errors import InputError
+from appca_torch.model.parameters import Parameters, orthonormality_loss
+from appca_torch.model.sampler import Batch, Context, Group, Settings, StepReport
+from appca_torch.model.scaling import Scaling, widest_float
+from appca_torch.training.checkpoint import FittedModel
+from appca_torch.training.samplers import make_sampler
+from appca_torch.training.survey import Survey
+
+_HISTORY = ("n_components", "log_likelihood", "validation_step", "validation_log_likelihood")
+
+
+class Fitting:
+    """Knows nothing of Lightning: the module feeds it batches and logs what it returns.
+
+    Args:
+        hparams: the sampler's name, the seed and the settings, all of which a resume must repeat.
+        n_slots: the rows of this process, where batches say which they hold.
+        batch_size: None under a user's DataLoader, whose order a resume cannot repeat.
+        earlier: a model to start from.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        hparams: dict[str, Any],
+        survey: Survey,
+        group: Group,
+        device: torch.device,
+        *,
+        mixed: bool = True,
+        n_slots: int = 0,
+        batch_size: int | None = None,
+        preparation: dict[str, Any] | None = None,
+        earlier: FittedModel | None = None,
+    ) -> None:
+        self.group, self.scaling, self._survey, self._device = group, survey.scaling, survey, device
+        self._hparams, self._preparation = hparams, preparation
+        self._layout = {"the number of processes": group.size, "data.batch_size": batch_size}
+        probe, start = survey.probe.to(device, widest_float(device)), _rescaled(earlier, survey.scaling)
+        context = Context(survey.n_rows, n_slots, probe, hparams["seed"], mixed, group, survey.gaps, start)
+        self.sampler = make_sampler(settings, context)
+        self.history: dict[str, list[float]] = {name: [] for name in _HISTORY}
+        self._births = self._deaths = 0
+        self._last_report = StepReport(0, 0, 0)
+
+    @property
+    def steps(self) -> int:
+        return len(self.history["n_components"])
+
+    def step(self, raw: Tensor, slots: Tensor | None, ends_pass: bool) -> float:
+        """Returns the number of rows that all processes handled."""
+        rows, complete = self.scaling.standardise(raw)
+        rows = rows.to(self._device, widest_float(self._device))
+        report = self.sampler.step(Batch(rows, slots, complete, ends_pass))
+        if not self.sampler.parameters.is_finite():
+            raise FloatingPointError(
+                f"A parameter became non-finite at step {self.steps + 1}, so the fit stops and that step is not "
+                "saved. Look for extreme outliers in the data."
+            )
+        self._births, self._deaths = self._births + report.births, self._deaths + report.deaths
+        self._last_report = report if report.rows else self._last_report
+        self.history["n_components"].append(self.sampler.parameters.n_features)
+        per_row = self._last_report.log_likelihood / max(self._last_report.rows, 1)
+        self.history["log_likelihood"].append(per_row + self._survey.log_jacobian)
+        return report.rows
+
+    def scalars(self) -> dict[str, float]:
+        """The state after the last step, by TensorBoard tag. σy and σx are in scaled units."""
+        parameters, report = self.sampler.parameters, self._last_report
+        spread = (
+            parameters.latent_variance
+            * float(parameters.weights.square().sum())
+            / max(parameters.n_features, 1)
+        )
+        return {
+            "model/n_components": parameters.n_features,
+            "model/sigma_y": math.sqrt(parameters.noise_variance),
+            "model/sigma_x": math.sqrt(spread),  # as if the columns of W had unit length
+            "model/orthonormality_loss_degrees": orthonormality_loss(parameters),
+            "model/births": self._births,
+            "model/deaths": self._deaths,
+            "train/log_likelihood": self.history["log_likelihood"][-1],
+            "train/active_features_per_row": report.active / max(report.rows, 1),
+            **report.extra,
+        }
+
+    def model(self) -> FittedModel:
+        """The model that stopping now would give."""
+        outcome, survey = self.sampler.outcome(), self._survey
+        parameters = (
+            outcome.parameters if outcome.draws else outcome.parameters.canonical()
+        )  # draws come aligned
+        summary = {
+            "sampler": self._hparams["sampler"],
+            "n_components": parameters.n_features,
+            "stop_reason": outcome.stop_reason,
+            "converged": self.sampler.finished,
+            "steps": self.steps,
+            "n_rows": survey.n_rows,
+            **outcome.details,
+        }
+        notes = [*self.scaling.notes(survey.channels), *outcome.notes]
+        history = {name: list(values) for name, values in self.history.items()}
+        return FittedModel(
+            parameters,
+            self.scaling,
+            survey.channels,
+            self._preparation,
+            summary,
+            notes,
+            history,
+            outcome.draws,
+        )
+
+    def state(self) -> dict[str, Any]:
+        """What a resume needs beside the model. All processes must call it; the first gets the whole."""
+        return {
+            "samplers": self.group.collect(self.sampler.state_dict()),
+            "fingerprint": self._survey.fingerprint,
+            "setup": self._setup(),
+            "births": self._births,
+            "deaths": self._deaths,
+            "last_report": asdict(self._last_report),
+        }
+
+    def resume(self, model: FittedModel, state: dict[str, Any]) -> None:
+        for name, value in self._setup().items():
+            if state["setup"].get(name, value) != value:
+                raise InputError(
+                    f"The checkpoint was trained with {name} = {state['setup'][name]}, not {value}. "
+                    "Resume with the settings of the first run."
+                )
+        if not self._has_same_data(model, state["fingerprint"]):
+            raise InputError(
+                f"The checkpoint was trained on other data ({model.summary['n_rows']:,} rows × {len(model.channels)} "
+                f"channels; these are {self._survey.n_rows:,} × {len(self._survey.channels)}, and their values, names "
+                "or preparation differ). Resume with the data settings of the first run, or start a new one."
+            )
+        self.sampler.load_state_dict(state["samplers"][self.group.rank])
+        self.scaling, self.history = model.scaling, {name: list(model.history[name]) for name in _HISTORY}
+        self._births, self._deaths = state["births"], state["deaths"]
+        self._last_report = StepReport(**state["last_report"])
+
+    def _setup(self) -> dict[str, Any]:
+        return {**self._hparams, **self._layout}
+
+    def _has_same_data(self, model: FittedModel, fingerprint: str) -> bool:
+        mine, theirs = self._survey.scaling, model.scaling
+        if (model.channels, model.summary["n_rows"], theirs.source) != (
+            self._survey.channels,
+            self._survey.n_rows,
+            mine.source,
+        ):
+            return False
+        if self._layout["data.batch_size"] is not None and fingerprint != self._survey.fingerprint:
+            return False
+        shifts = np.subtract([mine.mean, mine.scale], [theirs.mean, theirs.scale]) / mine.scale
+        # A shuffled loader that drops or pads its last batch gives slightly other moments on every pass.
+        return bool(np.abs(shifts).max() < (1e-9 if self._layout["data.batch_size"] else 0.05))
+
+
+def _rescaled(earlier: FittedModel | None, scaling: Scaling) -> Parameters | None:
+    """An earlier model's parameters in the units of `scaling`, if it models the same channels."""
+    if earlier is None or earlier.scaling.source != scaling.source:
+        return None
+    parameters = earlier.parameters
+    ratios = torch.from_numpy(np.divide(earlier.scaling.scale, scaling.scale)[scaling.modelled])
+    weights = parameters.weights * ratios[:, None] * parameters.latent_variance**0.5
+    noise_variance = parameters.noise_variance * float(ratios.square().mean())
+    return replace(parameters, weights=weights, noise_variance=noise_variance, latent_variance=1.0)

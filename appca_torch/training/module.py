@@ -1,0 +1,251 @@
+"""The LightningModule."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import lightning
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.utils.data import DistributedSampler, RandomSampler
+
+from appca_torch.errors import InputError
+from appca_torch.model.encoder import Encoder
+from appca_torch.model.named_columns import as_tensor
+from appca_torch.model.sampler import Group
+from appca_torch.model.scaling import widest_float
+from appca_torch.training.checkpoint import (
+    MODEL_KEY,
+    TRAINING_KEY,
+    FittedModel,
+    read_checkpoint,
+    write_checkpoint,
+)
+from appca_torch.training.datamodule import RowBatch, RowsDataModule
+from appca_torch.training.fitting import Fitting
+from appca_torch.training.processes import DistributedGroup
+from appca_torch.training.samplers import make_settings
+from appca_torch.training.scoring import Scores
+from appca_torch.training.survey import loader_rows, rows_of, survey_rows
+from appca_torch.validation import check_integer
+
+
+class APPCA(LightningModule):
+    """Adaptive probabilistic PCA, trained by Gibbs steps and closed-form updates over minibatches.
+
+    Batches are raw rows [..., D] with NaN where a value is missing, alone or first in a tuple. One pass before
+    training finds the mean. The module stops the Trainer once the fit has converged. Fitting a module that
+    already holds a model starts the hybrid sampler from that model.
+
+    Args:
+        sampler: "hybrid" or "collapsed".
+        seed: with the order of the batches, it fixes the result.
+        **settings: the keys of conf/model/<sampler>.yaml, such as n_components, max_components, alpha, min_gain.
+
+    Example:
+        >>> model = APPCA(max_components=8)
+        >>> Trainer(max_epochs=100).fit(model, DataLoader(y, batch_size=4096, shuffle=True))
+        >>> code = model(y)
+    """
+
+    def __init__(self, sampler: str = "hybrid", seed: int = 0, **settings: Any) -> None:
+        super().__init__()
+        check_integer("seed", seed, 0)
+        self._settings = make_settings(sampler, settings)
+        self.save_hyperparameters({"sampler": str(sampler), "seed": int(seed), **asdict(self._settings)})
+        self.automatic_optimization = False
+        # Lightning counts steps by an optimizer's, and DDP wants a parameter. This one is never changed.
+        self.placeholder = nn.Parameter(torch.zeros(1))
+        self._fitting: Fitting | None = None
+        self._loaded: FittedModel | None = None
+        self._resume_state: dict[str, Any] | None = None
+        self._scores: Scores | None = None
+        self._step_ended = 0.0
+
+    @property
+    def encoder(self) -> Encoder:
+        """The model as it stands, as a new plain `nn.Module` on this module's device."""
+        return self.fitted().encoder().to(self.device, self.placeholder.dtype).eval()
+
+    def forward(self, y: Tensor) -> Tensor:
+        """The sparse code, [..., D] to [..., K]."""
+        return self.encoder(y)
+
+    def save_model(self, path: str | Path) -> None:
+        """Write the model without the per-row state that a resume needs."""
+        checkpoint = {
+            "pytorch-lightning_version": lightning.__version__,
+            "hyper_parameters": dict(self.hparams),
+            "state_dict": {"placeholder": self.placeholder.detach().cpu()},
+            MODEL_KEY: self.fitted().as_entry(),
+        }
+        write_checkpoint(checkpoint, path)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: str | torch.device | None = None,
+        hparams_file: None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
+    ) -> Self:
+        """As Lightning's, but the file is checked and never unpickled, whatever `weights_only` says."""
+        if hparams_file is not None:
+            raise InputError("hparams_file is not supported. Pass the settings to change as keywords.")
+        checkpoint = read_checkpoint(checkpoint_path)
+        saved = checkpoint["hyper_parameters"]
+        module = cls(
+            **({**saved, **settings} if settings.get("sampler") in (None, saved["sampler"]) else settings)
+        )
+        module._loaded = FittedModel.from_checkpoint(checkpoint)
+        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _StepCounter([self.placeholder])
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # rows go to the device once centred, so that a large offset survives on float32 devices
+
+    def on_fit_start(self) -> None:
+        self._loaded = self.fitted() if self._fitting is not None and self._fitting.steps else self._loaded
+        self._fitting = None
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, RowsDataModule):
+            share, group = data.share(data.train), self._group()
+            batches = map(as_tensor, share.plan.stretches(share.values))
+            survey = survey_rows(batches, data.channels, data.scale_groups, self.hparams["seed"], group)
+            self._begin(
+                survey,
+                group,
+                n_slots=share.plan.n_slots,
+                batch_size=data.batch_size,
+                preparation=data.preparation,
+            )
+
+    def on_train_start(self) -> None:
+        if self._fitting is None:
+            loader, group = self.trainer.train_dataloader, self._group()
+            survey = survey_rows(loader_rows(loader), None, None, self.hparams["seed"], group)
+            order = getattr(loader, "sampler", None)
+            self._begin(
+                survey,
+                group,
+                mixed=isinstance(order, RandomSampler)
+                or (isinstance(order, DistributedSampler) and order.shuffle),
+            )
+        assert self._fitting is not None
+        self.trainer.should_stop |= self._fitting.sampler.finished
+        self._step_ended = time.perf_counter()
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        fitting, trainer = self._fitting, self.trainer
+        assert fitting is not None
+        n_rows = fitting.step(
+            *(batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch))
+        )
+        self.optimizers().step()  # type: ignore[union-attr]
+        started, self._step_ended = self._step_ended, time.perf_counter()
+        trainer.should_stop |= fitting.sampler.finished
+        # Logging costs as much as a small step, so it is skipped while nothing listens.
+        if (
+            trainer.loggers
+            or trainer.callbacks
+            or trainer.should_stop
+            or trainer.global_step == trainer.max_steps
+            or (trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs)
+        ):
+            scalars = {**fitting.scalars(), "train/rows_per_second": n_rows / (self._step_ended - started)}
+            self.log_dict({tag: float(value) for tag, value in scalars.items()}, batch_size=1)
+
+    def on_validation_epoch_start(self) -> None:
+        ready = self._loaded is not None or (self._fitting is not None and self._fitting.steps > 0)
+        self._scores = (
+            Scores(self.fitted().encoder().to(self.device, widest_float(self.device))) if ready else None
+        )
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if self._scores is not None:  # the sanity check comes before there is a model
+            self._scores.add(rows_of(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        means = self._log_scores("val")
+        if means and self._fitting is not None and self.trainer.state.fn == "fit":
+            self._fitting.history["validation_step"].append(self._fitting.steps)
+            self._fitting.history["validation_log_likelihood"].append(means["log_likelihood"])
+        self._step_ended = time.perf_counter()
+
+    def on_test_epoch_start(self) -> None:
+        self._scores = Scores(self.fitted().encoder().to(self.device, widest_float(self.device)))
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[MODEL_KEY] = self.fitted().as_entry()
+        if self._fitting is not None and "optimizer_states" in checkpoint:
+            checkpoint[TRAINING_KEY] = self._fitting.state()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._loaded, self._fitting = FittedModel.from_checkpoint(checkpoint), None
+        if self.trainer.state.fn == "fit":
+            if TRAINING_KEY not in checkpoint:
+                raise InputError(
+                    "This checkpoint holds a model but no training state. Resume from last.ckpt."
+                )
+            self._resume_state = checkpoint[TRAINING_KEY]
+
+    def _begin(self, survey: Any, group: Group, **layout: Any) -> None:
+        state, self._resume_state = self._resume_state, None
+        earlier = self._loaded if state is None else None
+        fitting = Fitting(
+            self._settings, dict(self.hparams), survey, group, self.device, earlier=earlier, **layout
+        )
+        if state is not None:
+            fitting.resume(self.fitted(), state)
+        self._fitting = fitting
+
+    def fitted(self) -> FittedModel:
+        """The model and the record of its fit. For this package: not part of the stable interface."""
+        if self._fitting is not None and self._fitting.steps:
+            return self._fitting.model()
+        if self._loaded is None:
+            raise InputError("This APPCA has not been trained. Fit it, or use APPCA.load_from_checkpoint.")
+        return self._loaded
+
+    def _group(self) -> Group:
+        return DistributedGroup() if self.trainer.world_size > 1 else Group()
+
+    def _log_scores(self, prefix: str) -> dict[str, float]:
+        group = (
+            self._fitting.group
+            if self._fitting is not None and self.trainer.state.fn == "fit"
+            else self._group()
+        )
+        means = {} if self._scores is None else self._scores.means(group)
+        # Every process holds the same means already; sync_dist only keeps Lightning from warning.
+        self.log_dict(
+            {f"{prefix}/{name}": mean for name, mean in means.items()}, sync_dist=True, batch_size=1
+        )
+        self._scores = None
+        return means
+
+
+class _StepCounter(torch.optim.Optimizer):
+    """An optimizer that changes nothing."""
+
+    def __init__(self, parameters: list[nn.Parameter]) -> None:
+        super().__init__(parameters, {})
+
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        if closure is not None:
+            closure()

@@ -1,0 +1,129 @@
+"""The pass before training, which finds the centring and scaling and keeps a random sample of rows."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from appca_torch.errors import InputError
+from appca_torch.model.named_columns import as_tensor, default_channels
+from appca_torch.model.randomness import numpy_generator
+from appca_torch.model.sampler import Group
+from appca_torch.model.scaling import ChannelSums, Scaling, estimate_scaling
+
+PROBE_ROWS = 32768  # over all processes
+_MIN_PROBE_ROWS = 1024  # in each
+_STREAM_ROWS = 2**22  # surveyed of a loader that has no length, and so perhaps no end
+
+
+@dataclass(frozen=True)
+class Survey:
+    channels: list[str]
+    scaling: Scaling
+    n_rows: int  # that hold a value, in all processes
+    gaps: bool
+    probe: Tensor  # standardised
+    log_jacobian: float  # the mean over rows of what turns a log-likelihood into raw units
+    fingerprint: str  # of the rows, their order and their division among the processes
+
+
+def rows_of(batch: Any) -> Tensor:
+    """[B, D] from what a DataLoader yields: [..., D] rows, alone or first in a tuple."""
+    while isinstance(batch, Sequence) and len(batch) and not isinstance(batch, str):
+        batch = batch[0]
+    if isinstance(batch, Mapping | str | Sequence) or (rows := as_tensor(batch)).ndim < 2:
+        shape = f" of shape {tuple(batch.shape)}" if hasattr(batch, "shape") else ""
+        raise InputError(
+            f"A batch must be a tensor of rows × channels, or a tuple that starts with one, not a "
+            f"{type(batch).__name__}{shape}. Give the DataLoader a batch_size, or a collate_fn that returns the rows."
+        )
+    return rows.detach().flatten(0, -2)
+
+
+def loader_rows(loader: Any) -> Iterator[Tensor]:
+    """One pass over a user's loader, which is left ready for training."""
+    if isinstance(loader, Iterator):
+        raise InputError(
+            "The training data can be iterated only once. Give a DataLoader or a list of batches."
+        )
+    endless, n_rows = not isinstance(getattr(loader, "dataset", loader), Sized), 0
+    for batch in loader:
+        rows = rows_of(batch)
+        yield rows
+        if endless and (n_rows := n_rows + len(rows)) >= _STREAM_ROWS:
+            break
+    if getattr(loader, "persistent_workers", False):
+        iter(loader)  # such a loader has one iterator, which the Trainer already holds
+
+
+def survey_rows(
+    batches: Iterable[Tensor], channels: list[str] | None, groups: list[int] | None, seed: int, group: Group
+) -> Survey:
+    sums, sample = None, _Reservoir(max(PROBE_ROWS // group.size, _MIN_PROBE_ROWS), seed, group.rank)
+    for raw in batches:
+        sums = sums or ChannelSums(raw.shape[1] if channels is None else len(channels))
+        if raw.shape[1] != len(sums.shift):
+            raise InputError(
+                f"A batch has {raw.shape[1]} channels where {len(sums.shift)} were expected. Make them agree."
+            )
+        sums.add(raw)
+        sample.add(raw.cpu())
+    if sums is None:
+        raise InputError("The training data have no rows. Give at least 2.")
+    shares, channels = group.gather(sums), channels or default_channels(len(sums.shift))
+    scaling, n_rows = estimate_scaling(shares, channels, groups), sum(share.n_rows for share in shares)
+    # Wholly missing rows count as gaps too: the kernels must be told of any NaN.
+    gaps = any(share.sums[0].min() < share.n_offered for share in shares)
+    probe = scaling.standardise(sample.rows())[0]
+    digest = hashlib.sha256(b"".join(share.shift.tobytes() + share.sums.tobytes() for share in shares))
+    counts = np.sum([share.sums[0] for share in shares], 0)
+    log_jacobian = -float((counts * np.log(scaling.scale))[scaling.modelled].sum()) / n_rows
+    return Survey(channels, scaling, n_rows, gaps, probe, log_jacobian, digest.hexdigest())
+
+
+class _Reservoir:
+    """A uniform sample of the rows that hold a value: those that draw the smallest random keys."""
+
+    def __init__(self, size: int, seed: int, rank: int) -> None:
+        self._size, self._generator = size, numpy_generator(seed, "probe", rank)
+        self._keys: list[np.ndarray] = []
+        self._rows: list[np.ndarray] = []
+        self._count, self._bar = 0, 1.0
+
+    def add(self, raw: Tensor) -> None:
+        values = (raw if raw.dtype == torch.float32 else raw.double()).numpy()
+        keys = self._generator.random(len(values))
+        keys[_wholly_missing(values)] = 1.0
+        if len(keys) > self._size:
+            self._bar = min(self._bar, np.partition(keys, self._size)[self._size])
+        chosen = np.flatnonzero(keys < self._bar)
+        self._keys.append(keys[chosen])
+        self._rows.append(values.take(chosen, 0))
+        self._count += len(chosen)
+        if self._count > 2 * self._size:
+            self._trim()
+
+    def rows(self) -> Tensor:
+        """In random order."""
+        self._trim()
+        return torch.from_numpy(self._rows[0])
+
+    def _trim(self) -> None:
+        keys = np.concatenate(self._keys)
+        kept = keys.argsort()[: self._size]
+        self._keys, self._rows, self._count = (
+            [keys[kept]],
+            [np.concatenate(self._rows).take(kept, 0)],
+            len(kept),
+        )
+        if len(kept) == self._size:
+            self._bar = keys[kept[-1]]
+
+
+def _wholly_missing(values: np.ndarray) -> np.ndarray:
+    suspects = np.flatnonzero(np.isnan(values[:, :1]))
+    return suspects[np.isnan(values[suspects]).all(1)]
