@@ -18,7 +18,7 @@ BINARY_SUFFIXES = {
     ".h5",
     ".hdf5",
 }
-BINARY_SUFFIXES |= {".hdf", ".mat", ".edf", ".bdf", ".gt3x", ".cwa", ".feather", ".arrow"}
+BINARY_SUFFIXES |= {".hdf", ".mat", ".edf", ".bdf", ".gt3x", ".cwa"}
 PACKED_SUFFIXES = {".gz", ".bz2", ".xz"}
 NOT_DATA = re.compile(
     r"(.*[ _.-])?(read_?me|licen[cs]e|copying|changelog|citation|requirements|checksums?|(md5|sha\d+)sums?)"

@@ -1,0 +1,234 @@
+"""A time column's stamps, their unit and the sampling rate."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from appca_torch.data.options import SECONDS_PER_UNIT, ReadOptions, setting
+from appca_torch.data.readers import dates, names
+from appca_torch.data.readers.cells import Spelling
+from appca_torch.data.readers.evidence import EPOCH_RANGE, Evidence, epoch_unit, share
+from appca_torch.data.readers.table import Table
+from appca_torch.data.recording import Clock
+from appca_torch.errors import InputError
+
+Parser = Callable[[pl.Series], pl.Series]
+UNIT_NAMES = {tick: unit for unit, tick in SECONDS_PER_UNIT.items()}
+
+
+@dataclass
+class Timeline:
+    parsers: dict[int, Parser]  # by column; a date and a time of day add up
+    clock: Clock = field(default_factory=Clock)
+    rate: float | None = None
+    reason: str = ""
+    counter: bool = False
+    guessed: bool = False  # the unit
+    period: float | None = None  # after which a time of day starts again
+    step: float = 1.0
+    filled: float = 1.0  # the share of the first rows that have a stamp
+    rising: float = 1.0  # and of those, the share that advance
+    falling: float = 0.0
+
+    @property
+    def merit(self) -> tuple[bool, ...]:
+        known = self.clock.tick is not None
+        return known, self.rising > 0.9, not self.counter, not self.guessed, self.clock.calendar
+
+
+def build(table: Table, columns: list[Evidence], i: int, counter: bool, options: ReadOptions) -> Timeline:
+    """The timeline that column i gives."""
+    column = columns[i]
+    kind = "date" if column.kind == "text" or "%" in (options.date_format or "") else column.kind
+    if kind == "date" and column.kind == "number" and not column.whole:
+        kind = "number"
+    line = Timeline({i: _parser(table, column, kind, options)}, counter=counter)
+    name = column.name or "time"
+    day = _date_beside(columns, i) if kind == "time of day" else None
+    if day is not None:
+        line.parsers[day] = _parser(table, columns[day], "date", options)
+    if kind == "date" or day is not None:
+        line.clock, line.reason = Clock(name, 1e-9, calendar=True, as_date=True), "dates"
+    elif kind in ("time of day", "duration"):
+        nanoseconds = line.parsers[i]
+        line.parsers[i] = lambda cells: nanoseconds(cells) / 1e9
+        line.clock, line.reason = Clock(name), "times of day" if kind == "time of day" else "durations"
+        if kind == "time of day":
+            minutes = column.cells.dtype == pl.String and column.cells.str.contains(r"^\d+:\d+[.,]").any()
+            line.period = 3600 if minutes else 86400
+    first, *others = (parse(columns[j].cells) for j, parse in line.parsers.items())
+    parsed = sum(others, first)
+    stamps = parsed.drop_nulls().to_numpy()
+    if not len(stamps):
+        example = next(iter(column.cells.drop_nulls()), "")
+        raise InputError(
+            f"{name} holds {example!r}, which is not a known form of time. Give its pattern, as in "
+            f"date_format='%d/%m/%Y %H:%M:%S', or set {setting('time', 'none')}."
+        )
+    line.filled = len(stamps) / (np.ptp(parsed.is_not_null().arg_true().to_numpy()) + 1)
+    steps = np.diff(stamps).astype(float)
+    line.rising, line.falling, line.step = share(steps > 0), share(steps < 0), mean_step(steps)
+    if not line.reason:
+        _infer_unit(line, column, stamps, options.rate or table.rate, options)
+    if line.clock.tick and line.step and not line.counter:
+        blur = (
+            np.ptp(steps[np.abs(steps - line.step) < 0.6 * line.step], axis=0)
+            if line.rising > 0.99 and len(steps) > 8
+            else 0
+        )
+        line.rate = _rounded(1 / (line.step * line.clock.tick), blur / (line.step * len(steps)) + 1e-7)
+    return line
+
+
+def _date_beside(columns: list[Evidence], i: int) -> int | None:
+    for j in sorted(range(len(columns)), key=lambda j: abs(j - i)):
+        if columns[j].kind == "date":
+            first = str(columns[j].cells.drop_nulls()[0])
+            if ":" not in first or (first.endswith(" 00:00:00") and columns[j].changes < 0.01):
+                return j
+    return None
+
+
+def _parser(table: Table, column: Evidence, kind: str, options: ReadOptions) -> Parser:
+    spelling, dtype = column.spelling, column.cells.dtype
+    if dtype.is_temporal():
+        if kind == "date":
+            return lambda cells: cells.dt.epoch("ns")
+        return lambda cells: (cells.dt.cast_time_unit("ns") if kind == "duration" else cells).to_physical()
+    if kind == "date":
+        read = dates.DateReader(options.date_format or table.date_order)
+        known = pl.concat([column.cells, column.later_cells()]).cast(pl.String)
+        read(spelling.present(known.gather_every(len(known) // 3000 + 1).append(known.tail(1))))
+        return lambda cells: read(spelling.present(cells.cast(pl.String)))
+    if kind == "time of day":
+        return lambda cells: dates.times_of_day(spelling.present(cells))
+    if kind == "duration":
+        return lambda cells: (
+            spelling.present(cells).str.extract(dates.SECONDS).cast(pl.Float64, strict=False) * 1e9
+        )
+    whole = column.whole and np.abs(column.numbers).max() < 2**63 and share(column.steps > 0) > 0.5
+    return lambda cells: _numbers(cells, spelling, whole or dtype.is_integer())
+
+
+def _numbers(cells: pl.Series, spelling: Spelling, whole: bool) -> pl.Series:
+    """Whole stamps never pass through floats, which cannot hold nanoseconds since 1970."""
+    if whole and not cells.dtype.is_float():
+        exact = (cells.str.strip_chars() if cells.dtype == pl.String else cells).cast(pl.Int64, strict=False)
+        if exact.null_count() == cells.null_count():
+            return exact
+        return exact.fill_null(_numbers(spelling.numbers(cells.to_frame())[0], spelling, whole))
+    numbers = spelling.numbers(cells.to_frame())[0]
+    numbers = numbers.set(~numbers.is_finite().fill_null(True), None)
+    if whole:
+        return numbers.set((numbers != numbers.round()).fill_null(False), None).cast(pl.Int64, strict=False)
+    return numbers
+
+
+def _infer_unit(
+    line: Timeline, column: Evidence, stamps: np.ndarray, rate: float | None, options: ReadOptions
+) -> None:
+    name, level, step = column.name or "time", float(np.median(stamps)), line.step
+    unit = options.time_unit or ("samples" if line.counter else names.time_unit(column.name, column.unit))
+    unit = unit or epoch_unit(stamps)
+    serial_date = (3e4 < level < 6e4 or 7e5 < level < 7.6e5) and (step < 2e-5 or "date" in names.words(name))
+    if unit is None and serial_date:  # days, as spreadsheets and MATLAB count them
+        unit = "d"
+    if unit == "samples" or (unit is None and column.counting and not rate):
+        line.counter, line.clock = True, Clock(name, 1 / rate if rate else None)
+        line.reason = "a counter" if rate else "a counter of unknown rate"
+        return
+    if unit:
+        tick = SECONDS_PER_UNIT[unit]
+    elif rate and step:  # a power of ten if one fits, or else the device's own ticks
+        tick = 1 / (rate * step)
+        decimal = float(f"1e{round(np.log10(tick))}")
+        tick = decimal if abs(decimal / tick - 1) < 0.1 else 1 / rate if column.counting else tick
+    elif names.words(name) == ("sample", "time", "fine"):  # Xsens counts 0.1 ms, but Movella DOT 1 µs
+        tick = 1e-4 if step <= 2500 else 1e-6
+    else:
+        tick, line.guessed = (
+            1.0 if step < 1.01 else 1e-3 if step <= 1e3 else 1e-6 if step < 1e6 else 1e-9,
+            True,
+        )
+    calendar = EPOCH_RANGE[0] < level * tick < EPOCH_RANGE[1]
+    line.clock, line.counter = Clock(name, tick, calendar), False
+    line.reason = f"{'Unix time ' * calendar}in {UNIT_NAMES.get(tick, f'ticks of {tick:.4g} s')}"
+    line.reason += ", judging by its steps" * line.guessed
+
+
+def mean_step(steps: np.ndarray) -> float:
+    """The time from row to row, leaving out gaps, but allowing for coarse stamps and bursts."""
+    advancing = np.flatnonzero(steps > 0)
+    if not len(advancing):
+        return 0.0
+    typical = np.median(steps[advancing])
+    regular = steps[(steps > 0.4 * typical) & (steps < 1.6 * typical)]
+    if len(regular) >= 0.7 * len(steps) and share((steps >= 0) & (steps <= 0.4 * typical)) < 0.02:
+        return float(regular.mean())
+    inner = steps[advancing[0] + 1 : advancing[-1] + 1] if len(advancing) > 1 else steps
+    longest = 3 * np.quantile(steps[advancing], 0.97, method="lower")
+    return (
+        float(inner[(inner >= 0) & (inner <= longest)].mean())
+        if len(advancing) > 2
+        else float(inner.clip(0).mean())
+    )
+
+
+def _rounded(rate: float, tolerance: float) -> float:
+    """The roundest rate that the stamps cannot tell from this one."""
+    roundings = (float(f"{rate:.{digits}g}") for digits in range(1, 8))
+    return next((r for r in roundings if abs(r / rate - 1) <= min(tolerance, 2e-3)), rate)
+
+
+def candidates(
+    table: Table, columns: list[Evidence], proposed: dict[int, bool], options: ReadOptions
+) -> Iterator[tuple[int, Timeline]]:
+    """The proposed columns that work as a clock. If there is none, the first one's trouble is raised."""
+    found = False
+    for i, counter in proposed.items():
+        with suppress(InputError):
+            line = build(table, columns, i, counter, options)
+            if line.filled >= 0.9 and line.falling <= 0.2 and (line.rising > 0 or len(columns[i].cells) == 1):
+                found = True
+                yield i, line
+    if not found:
+        for i, counter in proposed.items():
+            build(table, columns, i, counter, options)
+
+
+class Unwrapper:
+    """Lets counters and times of day run on where they start again from zero."""
+
+    def __init__(self, line: Timeline) -> None:
+        self.line = line
+        self.last: np.ndarray | None = None
+        self.offset = 0
+
+    def __call__(self, stamps: np.ndarray) -> np.ndarray:
+        line = self.line
+        if line.clock.calendar or not len(stamps) or not (line.period or stamps.dtype.kind == "i"):
+            return stamps
+        steps = np.diff(stamps, prepend=stamps[:1] if self.last is None else self.last)
+        falls = np.flatnonzero(steps < 0)
+        drop = -steps[falls].astype(float)
+        if line.period:
+            period = np.where(drop > 0.75 * line.period, line.period, 0)
+        else:
+            period = 2 ** np.ceil(np.log2(drop + 1))
+            if line.counter:  # one that is not binary, such as 0 to 99, ends on a nine
+                decimal = 10 ** np.ceil(np.log10(drop + 1))
+                period = np.where(decimal == drop + 1, decimal, period)
+                period *= (period >= 8) & (period - drop <= period / 4) & np.isin(period, COUNTER_PERIODS)
+            else:
+                period *= np.isin(period, (2**16, 2**24, 2**31, 2**32)) & (period - drop <= 20 * line.step)
+        added = np.zeros_like(stamps)
+        added[falls] = period
+        added = added.cumsum() + self.offset
+        self.last, self.offset = stamps[-1:], added[-1]
+        return stamps + added
+
+
+COUNTER_PERIODS = [2**bits for bits in (4, 7, 8, 10, 12, 15, 16, 24, 31, 32)] + [10**n for n in range(2, 7)]

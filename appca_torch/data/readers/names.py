@@ -1,0 +1,111 @@
+"""What a column's name suggests. The values always have the last word."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+TIME_UNITS = {
+    word: unit
+    for unit, spellings in {
+        "ns": "ns nsec nano nanos nanosecond nanoseconds",
+        "us": "us μs usec micro micros microsecond microseconds",
+        "ms": "ms msec milli millis millisecond milliseconds",
+        "s": "s sec secs second seconds",
+        "min": "min mins minute minutes",
+        "h": "h hr hour hours",
+        "d": "day days",
+    }.items()
+    for word in spellings.split()
+}
+TIME = _set(
+    "time times timestamp timestamps stamp datetime date epoch epoc unix utc elapsed clock datenum "
+    "zeit zeitstempel datum tijd tid tiempo tempo temps czas aika время 时间 時間 時刻 시간"
+)
+CALENDAR = _set("year month day hour minute second millisecond nano valid weekday yyyy")
+COUNTER = _set("packet counter sample samples frame frames seq nseq sequence tick ticks")
+INDEX = _set("index idx row rows unnamed level line record n i no nr id")
+NUMBERING = _set("id ids no nr num number count cnt index idx code name sub 0 1")
+SUBJECT = _set("subject subj sub participant patient user person volunteer pid sid uid id")
+SOURCE = _set("device sensor node imu type serial mac address location")
+SITTING = _set("trial session run visit recording file filename segment window repetition rep")
+LABEL = _set("label labels class classes annotation annotations")
+LABEL_LIKE = _set(
+    "activity activities act action target state stage event events marker markers phase condition "
+    "gesture task exercise posture category tag fog freeze freezing gt"
+)
+HOUSEKEEPING = _set("battery batt vbat vbatt rssi status quality accuracy checksum crc")
+UNIT = re.compile(
+    r"[\[(].*[\])]|-+|%|°.*|deg.*|rad.*|.*/\(?(s|sec|min|h)\b.*|.*/s[2²].*|[mμunk]?(s|g|v|t|m|n|a|pa|hz|nm)|"
+    r"hpa|cm|sec(ond)?s?|min|lux|lx|gauss|[mr]?dps|[br]pm|a\.?u\.?|counts?|ticks?|bits?|mbar|volts?|no_?units?",
+    re.IGNORECASE,
+)
+
+
+@lru_cache(maxsize=8192)
+def words(name: str) -> tuple[str, ...]:
+    """ "SampleTimeFine [us]" gives sample, time, fine: what stands in brackets is left out."""
+    name = re.sub(r"[\[(].*?[\])]", " ", unicodedata.normalize("NFKC", name))
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def unit_in(name: str) -> str:
+    found = re.search(r"[\[(]([^\[\]]*[^\W\d][^\[\]]*|[°%])[\])]\s*$", name)
+    return found[1].strip() if found else ""
+
+
+def time_unit(name: str, unit: str) -> str | None:
+    """The unit of a time column, from its stated unit or the words of its name."""
+    known = [TIME_UNITS[word] for word in (*words(unit), *reversed(words(name))) if word in TIME_UNITS]
+    return known[0] if known and words(name)[-2:] != ("of", "day") else None
+
+
+def is_only_time(name: str) -> bool:
+    """A name that can mean nothing but time, unlike stride_time."""
+    found = set(words(name))
+    return bool(
+        found & {"timestamp", "timestamps", "datetime"} or (found & TIME and found <= {*TIME, *TIME_UNITS})
+    )
+
+
+def mentions_time(name: str) -> bool:
+    return any(word in TIME or word.endswith(("time", "timestamp")) for word in words(name))
+
+
+def abbreviates_time(name: str, unit: str) -> bool:
+    """t, t_ms, millis or "X [s]". Capitals matter in a unit: µS is a conductance."""
+    found = set(words(name))
+    stated = unicodedata.normalize("NFKC", unit) in TIME_UNITS
+    return stated or (bool(found) and found <= {"t", "ts", *TIME_UNITS} and not unit)
+
+
+def is_calendar_part(name: str) -> bool:
+    found = set(words(name)) - {"utc", "gps"}
+    return len(found) == 1 and found.pop().removesuffix("s") in CALENDAR
+
+
+def is_from(name: str, vocabulary: frozenset[str]) -> bool:
+    """The name has a word of the vocabulary, and otherwise only words like "number"."""
+    found = set(words(name))
+    return bool(found & vocabulary) and found <= vocabulary | NUMBERING
+
+
+def mentions(name: str, vocabulary: frozenset[str]) -> bool:
+    return not vocabulary.isdisjoint(words(name))
+
+
+def unique(names: list[str]) -> list[str]:
+    """Repeated names get _2, _3 and so on."""
+    taken, seen, result = set(names), set(), []
+    for name in names:
+        new, copy = name, 1
+        while name and (new in seen or (copy > 1 and new in taken)):
+            copy += 1
+            new = f"{name}_{copy}"
+        seen.add(new)
+        result.append(new)
+    return result

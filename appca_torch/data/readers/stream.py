@@ -1,0 +1,171 @@
+"""From a table to a stream of checked chunks."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from appca_torch.data import limits
+from appca_torch.data.options import ReadOptions, setting
+from appca_torch.data.readers.cells import Spelling, as_labels
+from appca_torch.data.readers.clocks import Timeline, Unwrapper
+from appca_torch.data.readers.evidence import gather, numeric_part
+from appca_torch.data.readers.plan import Plan, make_plan
+from appca_torch.data.readers.table import Batch, Table
+from appca_torch.data.recording import Chunk, Clock, Column, Stream
+from appca_torch.errors import InputError
+
+EXACT_IN_FLOAT32 = (pl.Float32, pl.Int8, pl.UInt8, pl.Int16, pl.UInt16)
+
+
+def to_stream(path: Path, table: Table, options: ReadOptions) -> Stream:
+    head = next(table.batches(), None)
+    if head is None or head.frame.is_empty():
+        raise InputError("it holds no rows of data.")
+    spelling = Spelling(options, table.decimal)
+    blank = _blank_rows(head.frame) if table.typed_by_hand else None
+    columns = gather(
+        table, head.frame if blank is None or blank.all() else head.frame.filter(~blank), spelling
+    )
+    plan = make_plan(table, columns, options)
+    whole_file = [head] if head.progress == 1 else None
+    if whole_file:
+        for i in plan.channels:
+            plan.roles[i] = ("channel", "empty" if columns[i].kind == "empty" else plan.roles[i][1])
+    empty = {i for i in plan.channels if columns[i].kind == "empty"}
+    clock = plan.timeline.clock if plan.timeline else None
+    if clock is None and table.start is not None and plan.rate and options.time != "none":
+        clock = Clock(calendar=True)
+    units = [columns[i].unit for i in plan.channels]
+
+    def chunks() -> Iterator[Chunk]:
+        reader = _ChunkReader(table, plan, spelling, clock, set(empty))
+        for batch in whole_file or table.batches():
+            chunk = reader.read(batch)
+            if len(chunk.values):
+                yield chunk
+        reader.finish()
+
+    return Stream(
+        channels=[plan.names[i] for i in plan.channels],
+        chunks=chunks,
+        format=table.format,
+        columns=[Column(name, *role) for name, role in zip(plan.names, plan.roles, strict=True)],
+        sources=[path, *table.companions],
+        named=any(table.names[i] for i in plan.channels),
+        units=units if any(units) else None,
+        rate=plan.rate,
+        clock=clock,
+        notes=table.notes,
+    )
+
+
+def _blank_rows(frame: pl.DataFrame) -> np.ndarray | None:
+    if not all(column.null_count() for column in frame):
+        return None
+    return frame.select(pl.all_horizontal(pl.all().is_null())).to_series().to_numpy()
+
+
+class _ChunkReader:
+    """One pass over a file."""
+
+    def __init__(
+        self, table: Table, plan: Plan, spelling: Spelling, clock: Clock | None, empty: set[int]
+    ) -> None:
+        self.table, self.plan, self.spelling, self.clock = table, plan, spelling, clock
+        self.empty = empty  # channels that have held no number yet
+        self.unwrap = Unwrapper(plan.timeline) if plan.timeline else None
+        self.labels: set[str] = set()
+        self.rows = self.unstamped = self.spacers = 0
+
+    def read(self, batch: Batch) -> Chunk:
+        batch = self._without_spacers(batch)
+        values, labels, stamps = self._values(batch), self._labels(batch), None
+        if self.plan.timeline and self.unwrap:
+            parsed = self._stamps(batch, self.plan.timeline)
+            if parsed.null_count():
+                stamped = parsed.is_not_null().to_numpy()
+                self.unstamped += np.count_nonzero(~np.isnan(values[~stamped]).all(axis=1))
+                values, labels = values[stamped], None if labels is None else labels[stamped]
+            stamps = self.unwrap(parsed.drop_nulls().to_numpy())
+        elif self.clock and self.table.start is not None and self.plan.rate:
+            stamps = self.table.start + (self.rows + np.arange(len(values))) / self.plan.rate
+        self.rows += len(values)
+        return Chunk(values, stamps, labels, batch.progress)
+
+    def finish(self) -> None:
+        if not self.rows:
+            raise InputError("it holds no rows of data.")
+        if self.unstamped:
+            self.table.note(f"Rows without a time stamp were left out: {self.unstamped:,}.")
+        if self.spacers:
+            self.table.note(f"Empty rows were taken for spacing and left out: {self.spacers:,}.")
+
+    def _without_spacers(self, batch: Batch) -> Batch:
+        """A row of bare separators is a missing sample only in a table of channels alone, with other gaps."""
+        blank = _blank_rows(batch.frame) if self.table.typed_by_hand else None
+        if blank is None or not blank.any():
+            return batch
+        trailing = np.logical_and.accumulate(blank[::-1])[::-1] & (batch.progress == 1)
+        inner = blank & ~trailing
+        if all(role in ("channel", "ignored") for role, _ in self.plan.roles):
+            gaps = any(blank.sum() < column.null_count() < len(blank) for column in batch.frame)
+            if gaps or inner.sum() > 1:
+                blank = trailing
+            else:
+                self.spacers += inner.sum()
+        return Batch(batch.frame.filter(~blank), batch.places[~blank], batch.progress)
+
+    def _values(self, batch: Batch) -> np.ndarray:
+        frame = batch.frame[:, self.plan.channels]
+        narrow = all(dtype in EXACT_IN_FLOAT32 for dtype in frame.dtypes)
+        parsed = self.spelling.numbers(numeric_part(frame))
+        for i, cells, numbers in zip(self.plan.channels, frame, parsed, strict=True):
+            if i in self.empty and numbers.is_not_nan().any():
+                self.empty.remove(i)
+            unread = self.spelling.unreadable(cells, numbers)
+            if len(unread) and i in self.empty:
+                self.table.note(f"{self.plan.names[i]} holds only text, which is read as missing.")
+            elif len(unread):
+                marker = repr(cells[unread[0]].strip()[:40])
+                remedy = f"Correct it, or if it marks a missing value set {setting('missing', marker)}."
+                raise self._error(batch, i, unread[0], f"which is not a number. {remedy}")
+        values = np.empty((frame.width, frame.height), np.float32 if narrow else np.float64)
+        for row, cells, numbers in zip(values, frame, parsed, strict=True):
+            row[:] = numbers.to_numpy()
+            for marker in self.spelling.missing_numbers:
+                with np.errstate(over="ignore"):
+                    row[row == (np.float32(marker) if cells.dtype == pl.Float32 else marker)] = np.nan
+        if np.isinf(values).any():
+            row, k = np.argwhere(np.isinf(values.T))[0]
+            remedy = f"Correct it, or to read it as missing set {setting('missing', '[inf,-inf]')}."
+            raise self._error(batch, self.plan.channels[k], row, f"which is infinite. {remedy}")
+        return np.ascontiguousarray(values.T)
+
+    def _stamps(self, batch: Batch, timeline: Timeline) -> pl.Series:
+        parts = []
+        for i, parse in timeline.parsers.items():
+            cells = batch.frame[:, i]
+            parts.append(parse(cells))
+            if len(unread := self.spelling.unreadable(cells, parts[-1])):
+                remedy = f"Correct it, or set {setting('time', 'none')}."
+                raise self._error(batch, i, unread[0], f"which is not a time like those before it. {remedy}")
+        return sum(parts[1:], parts[0])
+
+    def _labels(self, batch: Batch) -> np.ndarray | None:
+        if self.plan.label is None:
+            return None
+        labels, lengths = as_labels(batch.frame[:, self.plan.label], self.spelling)
+        self.labels.update(labels.tolist())
+        if len(self.labels) > limits.MAX_LABELS:
+            raise InputError(
+                f"{self.plan.names[self.plan.label]} has more than the limit of {limits.MAX_LABELS:,} different "
+                f"labels. Name another column, or set {setting('label', 'none')}."
+            )
+        return np.repeat(labels, lengths)
+
+    def _error(self, batch: Batch, column: int, row: int, trouble: str) -> InputError:
+        value = str(batch.frame[int(row), column])[:40]
+        place = f"{self.table.place} {batch.places[row]}"
+        return InputError(f"{place} has {value!r} in column {self.plan.names[column]}, {trouble}")

@@ -1,0 +1,63 @@
+"""What every format is turned into before its columns are given roles."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from appca_torch.data import limits
+from appca_torch.data.options import ReadOptions, setting
+from appca_torch.errors import InputError
+
+CELLS_PER_BATCH = 1 << 20
+PROBES = 24
+
+
+@dataclass(frozen=True)
+class Batch:
+    frame: pl.DataFrame  # every column of the table, typed or as text
+    places: np.ndarray  # each row's line or row number, for messages
+    progress: float = 1.0  # 1 only for the last batch
+
+
+@dataclass
+class Table:
+    format: str
+    names: list[str]  # "" where a column has none
+    batches: Callable[[], Iterator[Batch]]
+    probes: Callable[[], list[pl.DataFrame]] = list  # short stretches from all over a long file, in order
+    units: dict[int, str] = field(default_factory=dict)
+    rates: dict[int, float] = field(default_factory=dict)  # where columns state their own
+    rate: float | None = None  # as the file states it
+    start: float | None = None  # Unix time of the first row, where the file has that and no time column
+    date_order: str | None = None
+    decimal: str = "."
+    roles: dict[int, tuple[str, str]] = field(default_factory=dict)  # role and reason, where the format knows
+    aside: set[int] = field(default_factory=set)  # may be time or labels, but channels only on request
+    place: str = "row"  # what `Batch.places` counts
+    typed_by_hand: bool = False  # text and sheets, where an empty row may be mere spacing
+    companions: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def check_shape(rows: int, columns: int, options: ReadOptions, named: bool = False) -> None:
+    """Refuse a table that is empty, too wide, or seems to lie on its side."""
+    if rows == 0 or columns == 0:
+        raise InputError("it holds no rows of data.")
+    flip = f"set {setting('transpose', 'false' if options.transpose else 'true')}"
+    if columns > limits.MAX_CHANNELS:
+        raise InputError(
+            f"it has {columns:,} columns, above the limit of {limits.MAX_CHANNELS:,}. "
+            f"If those are the samples, {flip}; otherwise save fewer columns."
+        )
+    if options.transpose is None and not named and columns > max(64, 2 * rows):
+        raise InputError(
+            f"it has {rows:,} rows and {columns:,} columns, so it seems to be saved as channels × rows. "
+            f"If so, {flip}; if each row is a sample, set transpose=false."
+        )
