@@ -1,0 +1,3 @@
+from appca_torch.cli import main
+
+main()

@@ -1,0 +1,99 @@
+"""The `appca` command. A command's module is imported only when it runs, so that help is immediate."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+from appca_torch.commands.failures import exit_on_failure
+
+_READING: dict[str, dict[str, Any]] = {
+    "channels": {"action": "append", "metavar": "PATTERN", "help": "a column or pattern to take; may be repeated"},
+    "time": {"metavar": "COLUMN", "help": "the time column, or none"},
+    "time_unit": {"metavar": "UNIT", "help": "ns, us, ms, s, min, h, d or samples"},
+    "label": {"metavar": "COLUMN", "help": "the label column, or none"},
+    "rate": {"type": float, "metavar": "HZ", "help": "the sampling rate"},
+    "missing": {"action": "append", "metavar": "MARKER", "help": "a marker of missing values; may be repeated"},
+    "key": {"help": "the array, group or sheet in a container"},
+    "transpose": {"action": argparse.BooleanOptionalAction, "help": "the array is channels × rows"},
+    "header": {"type": lambda text: int(text) if text.isdecimal() else text, "metavar": "LINE", "help": "the line of column names, or none"},
+    "encoding": {"help": "such as utf-8 or cp1252"},
+    "separator": {"help": "one character, or comma, semicolon, tab, space or pipe"},
+    "decimal": {"help": "point or comma"},
+    "date_format": {"metavar": "FORMAT", "help": "dmy, mdy, ymd or a strftime pattern"},
+    "combine": {"metavar": "HOW", "help": "several files: join (one per sensor) or stack (one per sitting)"},
+    "join_rate": {"type": float, "metavar": "HZ", "help": "the rate of joined files"},
+    "flat": {"metavar": "HOW", "help": "a sensor's long flat stretches: keep or missing"},
+}  # fmt: skip
+_OUTPUT = "the file to write: .csv, .parquet or .npy"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="appca", description="Adaptive probabilistic PCA for multi-sensor recordings.")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".")
+
+    def model_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        subparser = command(name, purpose)
+        subparser.add_argument("model", metavar="MODEL", type=Path, help="a run's model.ckpt")
+        _add_input(subparser, "a recording: a file, a folder, a glob, or several files")
+        return subparser
+
+    command("train", "fit a model; takes Hydra overrides, such as data=files data.path=walk.csv")
+    _add_input(
+        command("inspect", "describe a recording, a checkpoint or a compressed file"), "what to describe"
+    )
+    report = model_command("report", "write an HTML report of a model on a recording")
+    report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: report.html")
+    for name, purpose in (("encode", "write each row's sparse code"), ("impute", "fill in missing values")):
+        model_command(name, purpose).add_argument("output", metavar="OUTPUT", type=Path, help=_OUTPUT)
+    compress = model_command("compress", "write a recording as a small, self-contained file")
+    compress.add_argument("output", metavar="OUTPUT", type=Path, help="the file to write, such as walk.appca")
+    quality = compress.add_mutually_exclusive_group()
+    quality.add_argument(
+        "--max-error", type=float, metavar="E", help="bring every value back within E, in raw units"
+    )
+    quality.add_argument(
+        "--step", type=float, metavar="S", help="quantiser step in noise deviations; larger is smaller"
+    )
+    decompress = command("decompress", "restore a compressed recording")
+    decompress.add_argument("file", metavar="FILE", type=Path, help="a file from `appca compress`")
+    decompress.add_argument("output", metavar="OUTPUT", type=Path, help=_OUTPUT)
+    diagnose = command("diagnose", "R-hat and effective sample size over runs of the collapsed sampler")
+    diagnose.add_argument(
+        "models", metavar="MODEL", type=Path, nargs="+", help="one model.ckpt for each chain"
+    )
+    return parser
+
+
+def _add_input(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", help=purpose)
+    group = parser.add_argument_group("reading, for what is not inferred rightly")
+    for name, keywords in _READING.items():
+        group.add_argument("--" + name.replace("_", "-"), **keywords)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if argv is None else argv)
+    with exit_on_failure():
+        if words[:1] == ["train"]:
+            import_module("appca_torch.commands.train").main(words[1:])
+            return
+        parser = build_parser()
+        arguments = vars(parser.parse_args(words))
+        if (command := arguments.pop("command")) is None:
+            parser.print_help()
+            return
+        if "inputs" in arguments:
+            given = {name: arguments.pop(name) for name in _READING}
+            arguments["options"] = {name: value for name, value in given.items() if value is not None}
+        import_module(f"appca_torch.commands.{command}").run(**arguments)
