@@ -1,0 +1,59 @@
+"""What the commands that take MODEL and INPUT share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from appca_torch.data.inputs import find_inputs
+from appca_torch.data.preparation import Preparation
+from appca_torch.data.readers.folders import recording_files
+from appca_torch.data.reading import apply_preparation, read_matched
+from appca_torch.data.recording import Recording
+from appca_torch.data.summary import line
+from appca_torch.errors import InputError
+from appca_torch.files import refuse_overwrite
+from appca_torch.training.checkpoint import FittedModel, read_model
+
+
+@dataclass(frozen=True)
+class ModelInput:
+    model: FittedModel
+    preparation: Preparation
+    raw: Recording  # the model's channels in its order, unfiltered
+
+    @cached_property
+    def prepared(self) -> Recording:
+        """What the model expects. It is `raw` itself unless training used a filter."""
+        return apply_preparation(self.raw, self.preparation)
+
+
+def read_model_input(
+    model: Path, inputs: Sequence[str], options: Mapping[str, Any], output: Path
+) -> ModelInput:
+    """Load the model, read the input for it and print the notes. Refuses an output that is one of them."""
+    if output.is_dir():
+        raise InputError(f"{output} is a folder. Give the name of a file to write.")
+    refuse_overwrite(output, [model.expanduser()])
+    if output.exists():
+        for path in find_inputs(inputs):
+            refuse_overwrite(output, recording_files(path) if path.is_dir() else [path])
+    fitted = read_model(model)
+    preparation = preparation_of(fitted)
+    raw = read_matched(inputs, preparation, **options)
+    refuse_overwrite(output, raw.sources)  # these include the companions of a file, as TSDF has them
+    print_notes(raw.notes)
+    return ModelInput(fitted, preparation, raw)
+
+
+def preparation_of(model: FittedModel) -> Preparation:
+    """A model that was fitted on a bare array has stored none."""
+    if model.preparation is None:
+        return Preparation.for_channels(model.channels)
+    return Preparation.from_dict(model.preparation)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(line("note", note))
