@@ -58,7 +58,7 @@ def cached(
                 _remove(entry)
                 _sweep(entry, input_key)
                 entry.mkdir(exist_ok=True)
-                lock.callback(lambda: (entry / INDEX).exists() or _remove(entry))
+                lock.callback(_remove_if_unfinished, entry)
                 claimed = True
             return (entry / f"{secrets.token_hex(8)}.bin").open("w+b")
 
@@ -104,6 +104,11 @@ def _remove(entry: Path) -> None:
     with suppress(OSError):
         (entry / INDEX).unlink()
     shutil.rmtree(entry, ignore_errors=True)
+
+
+def _remove_if_unfinished(entry: Path) -> None:
+    if not (entry / INDEX).exists():
+        _remove(entry)
 
 
 def _current_index(entry: Path) -> dict[str, Any] | None:
@@ -153,9 +158,7 @@ def _publish(entry: Path, loaded: Loaded, states: dict[str, Any], workspace: Wor
         "clock": asdict(recording.clock),
         "parts": [asdict(part) for part in recording.parts],
         "sources": [os.path.abspath(source) for source in recording.sources],
-        "loaded": {
-            name: getattr(loaded, name) for name in ("name", "named", "empty", "units", "lines", "joined")
-        },
+        "loaded": {name: getattr(loaded, name) for name in ("name", "named", "units", "lines", "joined")},
         "preparation": loaded.preparation and loaded.preparation.to_dict(),
     }
     with atomic_path(entry / INDEX) as temporary:

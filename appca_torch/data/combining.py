@@ -32,7 +32,11 @@ def combine(
         return replace(loaded, lines=[line("source", loaded.name), *loaded.lines])
 
     how, known = settings.combine, model.joined if model else ()
-    if model and how == "auto" and all(None not in find_channels(model.channels, file) for file in files):
+    if (
+        model
+        and how == "auto"
+        and all(None not in find_channels(model.channels, file.recording.channels) for file in files)
+    ):
         groups, reason = [[file] for file in files], "each holds the model's channels"
     elif how != "stack" and known and {known_tag(file.name, known) for file in files} >= set(known):
         files = [file for file in files if known_tag(file.name, known)]

@@ -15,11 +15,13 @@ SITTING = (
     r"s|p|t|sub|subj|subject|pt|pp|patient|participant|person|user|id|ses|sess|session|sitting|visit|trial|run|"
     r"take|rep|day|night|week|rec|recording|part|test|exp"
 )
+LETTERED_SITTING = r"subject|patient|participant|session|trial"
+COUNT = re.compile(r"\d{1,4}|(?![lr])[a-z]", re.IGNORECASE)
 SITE_WORD = re.compile(rf"({SIDE})?(upper|lower|fore)?({SITE})({SIDE})?\d*", re.IGNORECASE)
 SENSOR_WORD = re.compile(rf"{SIDE}|upper|lower|phone|watch|l5|({DEVICE})(\d+|[a-z])", re.IGNORECASE)
 SHORT_SITE = re.compile(r"[LR][AFHKLSTW]")  # LF for the left foot
 SERIAL = re.compile(r"(?=.*[A-F])(?=.*\d)([0-9A-F]{8}|[0-9A-F]{12})")
-SITTING_WORD = re.compile(rf"(({SITTING})\d+)(r\d+)?|(subject|patient|participant|session|trial)[a-z]", re.I)
+SITTING_WORD = re.compile(rf"(({SITTING})\d+)(r\d+)?|({LETTERED_SITTING})[a-z]", re.I)
 
 
 def name_words(name: str) -> list[str]:
@@ -27,8 +29,8 @@ def name_words(name: str) -> list[str]:
     stem = re.sub(r"(\.[A-Za-z]\w{0,6})?(\.(gz|bz2|xz))?$", "", name, count=1)
     merged: list[str] = []
     for word in words(stem):
-        counts = re.fullmatch(r"\d{1,4}|[A-Za-z]", word) and not re.fullmatch("[lrLR]", word)
-        if counts and merged and re.fullmatch(f"{DEVICE}|{SITTING}", merged[-1], re.IGNORECASE):
+        counted = f"{DEVICE}|{SITTING if word.isdecimal() else LETTERED_SITTING}"
+        if COUNT.fullmatch(word) and merged and re.fullmatch(counted, merged[-1], re.IGNORECASE):
             merged[-1] += word
         else:
             merged.append(word)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from appca_torch.data.readers.folders import natural_key, recording_files
+from appca_torch.data.readers.folders import NOT_DATA, natural_key, recording_files
 from appca_torch.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -21,13 +21,19 @@ def find_inputs(path: Paths | None) -> list[Path]:
         if not isinstance(item, str | os.PathLike) or not os.fspath(item):
             raise InputError(f"path must be a file, a folder, a glob or a list of them, not {path!r}.")
         text = os.path.expanduser(item)
-        matches = [text] if os.path.exists(text) else sorted(glob.glob(text, recursive=True), key=natural_key)
+        matches = [text] if os.path.exists(text) else _expand(text)
         if not matches:
             problem = "matches no file" if re.search(r"[*?]", text) else "does not exist"
             where = "" if os.path.isabs(text) else f", which is read from {Path.cwd()}"
             raise InputError(f"{text} {problem}. Check the path{where}.")
         found += map(Path, matches)
     return distinct(found)
+
+
+def _expand(pattern: str) -> list[str]:
+    """The matches, less a README and its like. Brackets may be part of a folder's name."""
+    matches = glob.glob(pattern, recursive=True) or glob.glob(pattern.replace("[", "[[]"), recursive=True)
+    return sorted([match for match in matches if not NOT_DATA.fullmatch(Path(match).stem)], key=natural_key)
 
 
 def distinct(paths: Iterable[Path]) -> list[Path]:

@@ -47,12 +47,7 @@ def join(
         clock=files[0].recording.clock,
         label_names=labelled.recording.label_names,
     )
-    empty = [
-        f"{p}_{name}" if p else name for file, p in zip(files, prefixes, strict=True) for name in file.empty
-    ]
-    joined = Loaded(
-        recording, empty=empty, units=list(units.values()), joined=list(dict.fromkeys(filter(None, prefixes)))
-    )
+    joined = Loaded(recording, units=list(units.values()), joined=list(dict.fromkeys(filter(None, prefixes))))
     if _share_their_rows(files, rate):
         return joined, _paste(files, columns, labelled, recording)
     return joined, _align(files, columns, labelled, recording, rate, workspace)
@@ -99,7 +94,11 @@ def _align(
     """Resample on an even grid that covers every file. Sets the rate, clock and notes of `joined`."""
     _check_clocks(files)
     periods = [period_of(file) for file in files]
-    period = 1 / rate if rate else max(own for own in periods if own < SLOW_RATIO * min(periods))
+    counted = (
+        files[0].recording.clock.tick is None and files[0].recording.rate is None
+    )  # so time is in counts
+    slowest = max(own for own in periods if own < SLOW_RATIO * min(periods))
+    period = 1 / rate if rate and not counted else slowest
     # The grid passes through the samples of a file that has its rate, so that those stay as they are.
     reference = min(zip(periods, files, strict=True), key=lambda pair: abs(pair[0] - period))[1].recording
     starts = [float(_first_second(file.recording) - _first_second(reference)) for file in files]
@@ -108,7 +107,6 @@ def _align(
         Track(file.recording.values, rows.values, own)
         for file, rows, own in zip(files, stored, periods, strict=True)
     ]
-    counted = reference.clock.tick is None and reference.rate is None
     joined.rate = None if counted else float(f"{1 / period:.12g}")
     joined.clock = Clock() if reference.stamps is None else reference.clock
     if changed := [
@@ -168,7 +166,7 @@ def _check_clocks(files: list[Loaded]) -> None:
 
 def _first_second(recording: Recording) -> Fraction:
     """Exactly, as a float holds an epoch time only to a fifth of a microsecond."""
-    if recording.stamps is None or not np.isfinite(recording.stamps[0]):
+    if recording.stamps is None:
         return Fraction(0)
     return Fraction(recording.stamps[0].item()) * Fraction(str(tick_of(recording)))
 
@@ -176,7 +174,7 @@ def _first_second(recording: Recording) -> Fraction:
 def _covered(tracks: list[Track], period: float) -> list[list[int]]:
     """Start and stop, in steps of the grid, of each stretch without a long pause in all sensors."""
     pause = max(PAUSE_SECONDS, 10 * period)
-    stretches = []
+    stretches: list[tuple[float, float]] = []
     for track in tracks:
         breaks = jumps(track.seconds, pause)
         stretches += zip(

@@ -25,7 +25,6 @@ class Loaded:
     recording: Recording
     name: str = ""  # of the file or the sitting
     named: bool = True  # False if the file gave no channel names
-    empty: list[str] = field(default_factory=list)  # columns that the file has, without a value in them
     units: list[str] = field(default_factory=list)  # one per channel, or none at all
     lines: list[str] = field(default_factory=list)  # what was read, and what each column was taken for
     joined: list[str] = field(default_factory=list)  # what was put before the names of each joined file
@@ -45,10 +44,3 @@ def spans(start: int, stop: int, width: int = 1) -> Iterator[slice]:
     """Cut rows start:stop, of `width` values each, into chunks that fit in memory."""
     step = max(1, CHUNK_VALUES // max(width, 4))
     return (slice(row, min(row + step, stop)) for row in range(start, stop, step))
-
-
-def take_columns(values: np.ndarray, positions: list[int]) -> np.ndarray:
-    """The columns at `positions`; -1 gives a column of NaN."""
-    taken = np.take(values, positions, axis=1)
-    taken[:, [i for i, position in enumerate(positions) if position < 0]] = np.nan
-    return taken

@@ -12,26 +12,26 @@ from appca_torch.data.workspace import Workspace
 from appca_torch.errors import InputError
 
 
-def plain_name(name: str) -> str:
+def _plain_name(name: str) -> str:
     """A name without regard to case, or to the choice of space, dot, dash or underscore."""
     return re.sub(r"[\s_.-]+", "_", name.strip().casefold())
 
 
-def find_channels(wanted: Sequence[str], loaded: Loaded) -> list[int | None]:
-    """The position of each name; -1 for a column that is there but empty, None for one that is not there."""
-    exact = dict.fromkeys(loaded.empty, -1) | {name: i for i, name in enumerate(loaded.recording.channels)}
+def find_channels(wanted: Sequence[str], present: Sequence[str]) -> list[int | None]:
+    """The position of each wanted name, or None."""
+    exact = {name: position for position, name in enumerate(present)}
     if all(name in exact for name in wanted):
         return [exact[name] for name in wanted]
     # Names that differ only in spelling match, unless that would give one column to two channels.
     taken = set(wanted)
-    spare = {plain_name(name): position for name, position in exact.items() if name not in taken}
-    return [exact[name] if name in exact else spare.pop(plain_name(name), None) for name in wanted]
+    spare = {_plain_name(name): position for name, position in exact.items() if name not in taken}
+    return [exact[name] if name in exact else spare.pop(_plain_name(name), None) for name in wanted]
 
 
 def match(loaded: Loaded, preparation: Preparation, workspace: Workspace) -> Loaded:
     """The model's channels in the model's order."""
     recording = loaded.recording
-    positions, by_position = locate(loaded, preparation)
+    positions, by_position = _locate(loaded, preparation)
     notes = list(recording.notes)
     if by_position and (preparation.named or are_named(recording.channels)):
         first = recording.channels[positions[0]]
@@ -40,14 +40,14 @@ def match(loaded: Loaded, preparation: Preparation, workspace: Workspace) -> Loa
         )
     values = workspace.columns(recording.values, positions)
     matched = replace(recording, values=values, channels=list(preparation.channels), notes=notes)
-    units = [loaded.units[position] if position >= 0 else "" for position in positions]
-    return replace(loaded, recording=matched, named=True, empty=[], units=units)
+    units = [loaded.units[position] for position in positions]
+    return replace(loaded, recording=matched, named=True, units=units)
 
 
-def locate(loaded: Loaded, preparation: Preparation) -> tuple[list[int], bool]:
+def _locate(loaded: Loaded, preparation: Preparation) -> tuple[list[int], bool]:
     """Where the model's channels are, and whether they had to be matched by position."""
     wanted, present = preparation.channels, loaded.recording.channels
-    found = find_channels(wanted, loaded)
+    found = find_channels(wanted, present)
     named = loaded.named and are_named(present)
     # Names that only count columns prove nothing about a file of another width.
     if None not in found and (named or preparation.named or _same_width(loaded, preparation)):

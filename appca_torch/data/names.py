@@ -8,6 +8,7 @@ QUANTITY_WORDS = {
     "angular velocity": r"gyr|gyro[a-z]*|angular|angvel|omega|rotationrate",
     "magnetic field": r"mag|magn|magnet[a-z]*|compass",
     "orientation": r"quat|quaternion|mat|ori|orientation",
+    "rotation": r"rot|rotation",
     "angle": r"roll|pitch|yaw|euler|angles?|azimuth",
     "temperature": r"temp|temperature",
     "pressure": r"pressure|baro|barometer",
@@ -28,9 +29,10 @@ UNITS = {
     r"[uµμ]t": ("µT", "magnetic field"),
     r"gauss": ("gauss", "magnetic field"),
 }
-AXIS = r"[xyzw]|axis|forward|vertical|lateral|horizontal|fwd|vert|ap|ml|v|anteroposterior|mediolateral"
+AXIS = r"[xyzw]|axis|forward|vertical|lateral|horizontal|fwd|vert|ap|ml|v|anteroposterior|mediolateral|scalar"
 FILLER = r"ln|wr|cal|uncal|raw|calibrated|linear|free|user|velocity|vel|rate|field|dps|value|data|ch\d+"
 GENERIC = re.compile(r"(x|c|v|ch|col|chan|column|channel|feature|unnamed:)?[ _]?\d+", re.IGNORECASE)
+LETTER_AND_AXIS = re.compile(r"^([a-z])[ _.]([xyz])\b", re.IGNORECASE)
 BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -55,17 +57,18 @@ def quantity_of(word: str) -> str:
 
 def parse_name(name: str, unit: str = "") -> tuple[str, str, str]:
     """The sensor, quantity and unit of a channel. The last two are "" where nothing tells them."""
-    bracketed = [text for text in BRACKETS.findall(name) if not re.fullmatch(rf"\d*|{AXIS}", text, re.I)]
-    unit, unit_quantity = _standard_unit(unit or (bracketed[-1] if bracketed else ""))
-    tokens = words(BRACKETS.sub(" ", name))
-    # "A_x", "gFx" and "rotationRateX" spell the quantity across two words.
-    for i in range(len(tokens) - 1, 0, -1):
-        if not quantity_of(tokens[i - 1]) and not quantity_of(tokens[i]):
-            pair = "ax" if re.fullmatch("gF[xyz]", tokens[i - 1] + tokens[i]) else tokens[i - 1] + tokens[i]
-            if quantity_of(pair) and (len(tokens[i - 1]) > 1 or tokens[i - 1].islower()):
-                tokens[i - 1 : i + 1] = [pair]
-    quantities = [quantity_of(token) for token in tokens]
+    spelled = [text for text in BRACKETS.findall(name) if not re.fullmatch(rf"\d*|{AXIS}", text, re.I)]
+    name = BRACKETS.sub(" ", name).strip()
+    if (ending := re.fullmatch(r"(.+)[ _]([^ _]+)", name)) and _standard_unit(ending[2])[1]:
+        name, spelled = ending[1], [ending[2]]
+    unit, unit_quantity = _standard_unit(unit or (spelled[-1] if spelled else ""))
+    tokens = words(re.sub(r"^gF(?=[xyz]$)", "a", name).replace("otationRate", "otationrate"))
+    # "my" is the magnetometer's y axis in hip_my, but not in my_hip_x.
+    has_axis = any(token.casefold() in ("x", "y", "z") for token in tokens)
+    quantities = ["" if has_axis and len(token) == 2 else quantity_of(token) for token in tokens]
     quantity = next(filter(None, quantities), unit_quantity)
+    if quantity in ("rotation", "angle") and unit_quantity:
+        quantity = unit_quantity
 
     site: list[str] = []
     for i, token in enumerate(tokens):
@@ -76,7 +79,7 @@ def parse_name(name: str, unit: str = "") -> tuple[str, str, str]:
                 site.append(number[0])
         elif numbered_axis := re.fullmatch(r"[xyzXYZ](\d+)", token):
             site.append(numbered_axis[1])
-        elif not re.fullmatch(f"{AXIS}|{FILLER}", token, re.I) and not (i and _standard_unit(token)[1]):
+        elif not re.fullmatch(f"{AXIS}|{FILLER}", token, re.I):
             site.append(token)
     if len(site) > 1 and site[0].casefold() == "imu" and not site[1].isdecimal():
         del site[0]
@@ -95,7 +98,13 @@ def _standard_unit(unit: str) -> tuple[str, str]:
 
 def group_channels(channels: Sequence[str], units: Sequence[str] = ()) -> tuple[list[str], list[str]]:
     """Each channel's sensor and quantity. An unnamed channel is a sensor of its own."""
-    parsed = [parse_name(name, units[i] if units else "") for i, name in enumerate(channels)]
+    # a_x beside g_x names two quantities, but beside b_x two sensors.
+    letters = {name[0].lower() for name in channels if LETTER_AND_AXIS.match(name)}
+    lettered = len(letters) > 1 and letters <= set(QUANTITY_LETTERS)
+    names = [
+        LETTER_AND_AXIS.sub(lambda m: (m[1] + m[2]).lower(), name) if lettered else name for name in channels
+    ]
+    parsed = [parse_name(name, units[i] if units else "") for i, name in enumerate(names)]
     sensors = [sensor for sensor, _, _ in parsed] if are_named(channels) else list(channels)
     quantities = []
     for _, quantity, unit in parsed:

@@ -90,8 +90,8 @@ def _overlap(files: Sequence[Loaded], of: Callable[[list[float]], float] = min) 
 def _weigh_calendar(files: list[Loaded]) -> tuple[bool, str]:
     if not _names_tell_sensors(files) and _hold_the_same_site(files):
         return False, "each holds the same sensors"
-    if not _names_tell_sensors(files) and len({PurePosixPath(file.name).name for file in files}) < len(files):
-        raise _undecided(files, "they cover the same time, but have the same name in different folders")
+    if not _names_tell_sensors(files) and len({PurePosixPath(file.name).stem for file in files}) < len(files):
+        raise _undecided(files, "they cover the same time, but have the same name")
     return True, "they cover the same time"
 
 

@@ -150,6 +150,6 @@ def _compare_rates(recording: Recording, model: Preparation) -> None:
         recording.notes.append(
             f"This is at {recording.rate:.6g} Hz; the model was trained at {model.rate:.6g} Hz."
         )
-    elif model.rate and not recording.rate and (model.highpass or "rate" in model.reader):
+    elif model.rate and not recording.rate and model.highpass:
         recording.rate = model.rate
         recording.notes.append(f"This tells no rate, so the model's {model.rate:.6g} Hz is assumed.")

@@ -1,5 +1,6 @@
 """Open a file the way a model's training files were opened, as far as that suits it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -24,27 +25,26 @@ GIVEN_UP = (
 
 def open_like_training(path: Path, given: ReadOptions, preparation: Preparation) -> Stream:
     """The first way of opening the file that shows the model's channels. Options in `given` always hold."""
-    first: Stream | InputError | None = None
-    for options in _ways(given, preparation):
+    errors, unsuited = [], []
+    for options in _ways(path, given, preparation):
         try:
-            stream = _with_model_channels(open_file(path, options), path, options, preparation)
+            stream = _open(path, options, preparation)
         except InputError as error:
-            first = first or error
+            errors.append(error)
             continue
         if _suits(stream, preparation):
             return stream
-        first = first if isinstance(first, Stream) else stream
-    if isinstance(first, InputError):
-        raise first
-    assert first is not None
-    return first
+        unsuited.append(stream)
+    if not unsuited:
+        raise errors[0]
+    return unsuited[0]
 
 
-def _ways(given: ReadOptions, preparation: Preparation) -> Iterator[ReadOptions]:
-    # The rate is a fact about one file; for a file that tells none, the model's rate is assumed later.
-    carried: dict[str, Any] = {
-        k: v for k, v in preparation.reader.items() if k in READER_KEYS and k != "rate"
-    }
+def _ways(path: Path, given: ReadOptions, preparation: Preparation) -> Iterator[ReadOptions]:
+    carried: dict[str, Any] = {key: value for key, value in preparation.reader.items() if key in READER_KEYS}
+    carried.pop("rate", None)  # it must not overrule a rate that the file tells
+    if carried.get("transpose") and not _is_wide(path, given.key or carried.get("key")):
+        del carried["transpose"]
     if preparation.named and not preparation.joined:
         carried.pop("channels", None)
     explicit = {key: value for key, value in vars(given).items() if value is not None}
@@ -57,26 +57,36 @@ def _ways(given: ReadOptions, preparation: Preparation) -> Iterator[ReadOptions]
             yield options
 
 
+def _is_wide(path: Path, key: str | None) -> bool:
+    """Whether the file has fewer columns when it is transposed."""
+
+    def width(transpose: bool) -> float:
+        try:
+            return len(open_file(path, ReadOptions(key=key, transpose=transpose)).columns)
+        except InputError:
+            return math.inf
+
+    return width(True) <= width(False)
+
+
 def _wanted(preparation: Preparation) -> set[str]:
-    """The model's channels, as single files would name them."""
-    return {
-        name.removeprefix(f"{tag}_") for name in preparation.channels for tag in preparation.joined or [""]
-    } | set(preparation.channels)
+    """The model's channels, also as they were named before their files were joined."""
+    unjoined = {name.removeprefix(f"{tag}_") for name in preparation.channels for tag in preparation.joined}
+    return unjoined | set(preparation.channels)
 
 
-def _with_model_channels(
-    stream: Stream, path: Path, options: ReadOptions, preparation: Preparation
-) -> Stream:
-    """A channel of the model stays one even if, in this file, it looks like a label or an index."""
+def _open(path: Path, options: ReadOptions, preparation: Preparation) -> Stream:
+    stream, amended = open_file(path, options), options
+    # A channel of the model stays one even if, in this file, it looks like a label or an index.
     wanted = _wanted(preparation) if preparation.named and options.channels is None else set()
-    mistaken = [c.name for c in stream.columns if c.name in wanted and c.role not in ("channel", "empty")]
-    return open_file(path, replace(options, channels=[*stream.channels, *mistaken])) if mistaken else stream
+    if mistaken := [c.name for c in stream.columns if c.name in wanted and c.role != "channel"]:
+        amended = replace(amended, channels=[*stream.channels, *mistaken])
+    if stream.rate is None and "rate" in preparation.reader:
+        amended = replace(amended, rate=preparation.reader["rate"])
+    return stream if amended == options else open_file(path, amended)
 
 
 def _suits(stream: Stream, preparation: Preparation) -> bool:
-    if stream.named and not _wanted(preparation).isdisjoint(stream.channels):
+    if preparation.joined or (stream.named and not _wanted(preparation).isdisjoint(stream.channels)):
         return True
-    return bool(preparation.joined) or len(stream.channels) in (
-        len(preparation.channels),
-        len(preparation.columns),
-    )
+    return len(stream.channels) in (len(preparation.channels), len(preparation.columns))

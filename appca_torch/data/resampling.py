@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ SAME_TIME = 2e-3  # of a period: this close to a sample, its value is taken as i
 CUTOFF = 0.4  # of the new rate
 MARGIN_PERIODS = 64  # of the new rate, in which the anti-aliasing filter settles
 BACKWARD_SECONDS = 2.0  # stamps that repeat or jitter are put in order; a longer step back is an error
-COUNTER_SIZES = (2**8, 2**16, 2**24, 2**32)
+LONGEST_REPEAT = 1 << 16  # rows that may share one stamp
 
 
 @dataclass(frozen=True)
@@ -23,38 +24,49 @@ class Track:
     seconds: np.ndarray  # [N], strictly rising
     period: float
 
-    @property
+    @cached_property
     def longest_step(self) -> float:
         """A longer step is a gap: one lost sample on a steady clock, more on one that jitters."""
         return 1.5 * self.period + 5 * float(np.median(np.abs(sampled_steps(self.seconds) - self.period)))
 
 
 def rising_seconds(file: Loaded, start: float, period: float) -> Iterator[Rows]:
-    """The file's times, in chunks, with the first at `start`. Stamps that repeat are spread out."""
+    """The file's times, in chunks, with its first stamp at `start`."""
     recording, stamps = file.recording, file.recording.stamps
-    tick = tick_of(recording)
+    tick, latest = tick_of(recording), -np.inf
     repeats = stamps is not None and np.mean(sampled_steps(stamps) == 0) > 0.1
-    least_step = period * (0.98 if repeats else 0.01)
-    latest, wrapped = -np.inf, 0
     for span in spans(0, len(recording.values)):
         rows = np.arange(span.start, span.stop)
         if stamps is None:
             yield Rows(start + rows * period)
             continue
-        elapsed = stamps[span] - stamps[0]
-        if not recording.clock.calendar:
-            turns = wrapped + _wraps(np.diff(stamps[span], prepend=stamps[max(span.start - 1, 0)])).cumsum()
-            elapsed, wrapped = elapsed + turns, turns[-1]
-        lead = start + elapsed * tick - rows * least_step
-        highest = np.fmax(latest, np.fmax.accumulate(lead))
-        behind = (highest - lead > max(BACKWARD_SECONDS, 2 * period)) | ~np.isfinite(highest)
-        if behind.any():
+        elapsed = _spread(stamps, span, period / tick) if repeats else stamps[span] - stamps[0]
+        # A running maximum, against a slowly rising line, puts stamps that jitter in strict order.
+        ramp = rows * (0.01 * period)
+        lead = start + elapsed * tick - ramp
+        highest = np.maximum(latest, np.maximum.accumulate(lead))
+        if (behind := highest - lead > max(BACKWARD_SECONDS, 2 * period)).any():
             raise InputError(
-                f"Time in {file.name} runs backwards or stands still at row {rows[behind][0] + 1:,}, "
+                f"Time in {file.name} runs backwards at row {rows[behind][0] + 1:,}, "
                 "so it cannot be joined with other files. Split or sort the file there."
             )
         latest = highest[-1]
-        yield Rows(highest + rows * least_step)
+        yield Rows(highest + ramp)
+
+
+def _spread(stamps: np.ndarray, span: slice, step: float) -> np.ndarray:
+    """Time since the first stamp, with the rows that share a stamp spread evenly up to the next stamp."""
+    first = max(0, span.start - LONGEST_REPEAT)
+    window = stamps[first : span.stop + LONGEST_REPEAT] - stamps[0]
+    starts = np.flatnonzero(np.diff(window, prepend=window[0] - 1))
+    lengths, begins = np.diff(starts, append=len(window)), window[starts].astype(np.float64)
+    steps = np.diff(begins, append=np.inf) / lengths
+    if len(starts) > 2 and 0 < steps[0] * lengths[0] < 1.5 * step * lengths[1]:
+        # The recording began part of the way through its first stamp.
+        begins[0], steps[0] = begins[1] - step * lengths[0], step
+    steps = np.where((steps > 0) & (steps < 1.4 * step), steps, step)
+    elapsed = np.repeat(begins - starts * steps, lengths) + np.arange(len(window)) * np.repeat(steps, lengths)
+    return elapsed[span.start - first : span.stop - first]
 
 
 def period_of(file: Loaded) -> float:
@@ -89,11 +101,6 @@ def resample(track: Track, at: np.ndarray, period: float) -> np.ndarray:
     sections = butter(8, 2 * CUTOFF * track.period / period, output="sos")
     smooth = sosfiltfilt(sections, steady, axis=0, padlen=min(len(even) - 1, int(margin / track.period)))
     return np.where(np.isnan(plain), np.nan, _interpolate(even, smooth, at, np.inf, tolerance))
-
-
-def _wraps(steps: np.ndarray) -> np.ndarray:
-    """The size of the counter, at each step where one starts again from zero."""
-    return sum(size * ((steps > -size) & (steps < -0.9 * size)) for size in COUNTER_SIZES)  # type: ignore[return-value]
 
 
 def _interpolate(

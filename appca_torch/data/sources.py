@@ -7,40 +7,30 @@ from typing import Any
 import numpy as np
 
 from appca_torch.data.inputs import short_names
-from appca_torch.data.limits import MAX_LABELS
 from appca_torch.data.loaded import Loaded, Rows, with_rows
-from appca_torch.data.options import setting
+from appca_torch.data.options import listing
 from appca_torch.data.readers.describe import describe
 from appca_torch.data.recording import Clock, Recording, Stream
 from appca_torch.data.workspace import Workspace, progress_bar
-from appca_torch.errors import InputError
 
 
 def read_files(files: Sequence[Path], opener: Callable[[Path], Stream], workspace: Workspace) -> list[Loaded]:
     """Each file as it is. Only one is open at a time."""
     results: list[Loaded] = []
+    # Phone apps leave a file of no bytes for each thing that they did not record.
+    blank = [file for file in files if not file.stat().st_size]
+    files = [file for file in files if file not in blank] or files
     sizes = [file.stat().st_size for file in files]
 
     def chunks(file: Path, name: str, size: int, bar: Any) -> Iterator[Rows]:
         stream = opener(file)
         labels: dict[str, int] = {}
-        n_rows, shown = 0, 0
+        shown = 0
         for chunk in stream.chunks():
-            if np.isinf(chunk.values).any():
-                row, channel = np.argwhere(np.isinf(chunk.values))[0]
-                raise InputError(
-                    f"{file} has an infinite value in {stream.channels[channel]}, row {n_rows + row + 1:,}. "
-                    f"Mend it, or set {setting('missing', chunk.values[row, channel])}."
-                )
             codes = None if chunk.labels is None else _label_codes(chunk.labels, labels)
-            if len(labels) > MAX_LABELS:
-                raise InputError(f"{file} has over {MAX_LABELS:,} labels. Set {setting('label', 'none')}.")
             yield Rows(chunk.values, chunk.stamps, codes)
-            n_rows += len(chunk.values)
             bar.update(int(chunk.progress * size) - shown)
             shown = int(chunk.progress * size)
-        if not n_rows:
-            raise InputError(f"{file} has no rows of data. Check the file, or leave it out.")
         results.append(_without_rows(stream, name, list(labels)))
 
     with progress_bar("Reading", sum(sizes), "B") as bar:
@@ -49,13 +39,15 @@ def read_files(files: Sequence[Path], opener: Callable[[Path], Stream], workspac
         )
     for loaded, rows in zip(results, stored, strict=True):
         loaded.recording = with_rows(loaded.recording, rows)
+        if blank:
+            loaded.recording.notes.append(
+                f"Left out for being empty: {listing(file.name for file in blank)}."
+            )
     return results
 
 
 def _label_codes(labels: np.ndarray, known: dict[str, int]) -> np.ndarray:
     """Labels come in long runs, so only the first of each run is looked up."""
-    if not len(labels):
-        return np.empty(0, np.int32)
     starts = np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]]))
     codes = [
         known.setdefault(label, len(known)) if label else -1 for label in map(str, labels[starts].tolist())
@@ -73,6 +65,5 @@ def _without_rows(stream: Stream, name: str, labels: list[str]) -> Loaded:
         sources=list(stream.sources),
         notes=list(stream.notes),
     )
-    empty = [column.name for column in stream.columns if column.role == "empty"]
     units = list(stream.units or [""] * len(stream.channels))
-    return Loaded(recording, name, stream.named, empty, units, describe(stream))
+    return Loaded(recording, name, stream.named, units, describe(stream))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from appca_torch.data.loaded import Loaded, Rows, spans, take_columns, with_rows
+from appca_torch.data.loaded import Loaded, Rows, spans, with_rows
 from appca_torch.data.matching import find_channels
 from appca_torch.data.options import listing, setting
 from appca_torch.data.recording import Clock, Part, Recording
@@ -16,8 +16,9 @@ from appca_torch.errors import InputError
 
 def stack(sittings: list[Loaded], workspace: Workspace) -> Loaded:
     """One recording with a part for each sitting. Each keeps its own rows and its own times."""
-    channels, units = _shared_channels(sittings)
+    channels, units = sittings[0].recording.channels, sittings[0].units
     recordings = [sitting.recording for sitting in sittings]
+    columns = [_positions(sittings[0], sitting) for sitting in sittings]
     ends = np.cumsum([len(recording.values) for recording in recordings]).tolist()
     labels = list(dict.fromkeys(name for recording in recordings for name in recording.label_names))
     clock, same_clock = _shared_clock(recordings)
@@ -38,14 +39,11 @@ def stack(sittings: list[Loaded], workspace: Workspace) -> Loaded:
     whole_stamps = same_clock and all(r.stamps is not None and r.stamps.dtype.kind == "i" for r in recordings)
 
     def chunks() -> Iterator[Rows]:
-        for sitting, recording in zip(sittings, recordings, strict=True):
-            positions = [-1 if found is None else found for found in find_channels(channels, sitting)]
+        for recording, positions in zip(recordings, columns, strict=True):
             recoded = np.array([*map(labels.index, recording.label_names), -1], np.int32)
             tick = 1.0 if same_clock else tick_of(recording)
             for span in spans(0, len(recording.values), len(channels)):
-                values = take_columns(recording.values[span], positions).astype(
-                    stacked.values.dtype, copy=False
-                )
+                values = np.take(recording.values[span], positions, axis=1).astype(stacked.values.dtype)
                 stamps = codes = None
                 if clock and recording.stamps is not None:
                     stamps = recording.stamps[span] if whole_stamps else recording.stamps[span] * tick
@@ -57,31 +55,28 @@ def stack(sittings: list[Loaded], workspace: Workspace) -> Loaded:
                 yield Rows(values, stamps, codes)
 
     stacked = with_rows(stacked, workspace.gather(chunks(), "Stacking", ends[-1]))
-    empty = [name for name in sittings[0].empty if name not in channels]
-    return Loaded(stacked, "", sittings[0].named, empty, units, joined=sittings[0].joined)
+    return Loaded(stacked, named=sittings[0].named, units=units, joined=sittings[0].joined)
 
 
-def _shared_channels(sittings: list[Loaded]) -> tuple[list[str], list[str]]:
-    """Every channel, in the order of the fullest file, and its unit. A file may have a channel empty."""
-    fullest = max(sittings, key=lambda sitting: len(sitting.recording.channels))
-    whole = Loaded(Recording(np.empty(0), []))
-    holders = []
-    for sitting in [fullest, *sittings]:
-        own = sitting.recording.channels
-        for name, unit, found in zip(own, sitting.units, find_channels(own, whole), strict=True):
-            if found is None:
-                whole.recording.channels.append(name)
-                whole.units.append(unit)
-                holders.append(sitting.name)
-    channels = whole.recording.channels
-    for sitting in sittings:
-        if lacking := [i for i, found in enumerate(find_channels(channels, sitting)) if found is None]:
+def _positions(first: Loaded, other: Loaded) -> list[int]:
+    """Where the first sitting's channels are in the other, which must have the same."""
+    for holder, lacker in ((other, first), (first, other)):
+        names = holder.recording.channels
+        found = find_channels(names, lacker.recording.channels)
+        if lacking := [name for name, position in zip(names, found, strict=True) if position is None]:
             raise InputError(
-                f"{sitting.name} lacks {listing((channels[i] for i in lacking), 6)}, which "
-                f"{holders[lacking[0]]} has. Leave a file out, choose shared channels with "
+                f"{lacker.name} lacks {listing(lacking, 6)}, which {holder.name} has"
+                f"{_instead(lacker, holder)}. Leave a file out, choose shared channels with "
                 f"{setting('channels', '[…]')}, or set combine=join if each file is one sensor."
             )
-    return channels, whole.units
+    return [position for position in found if position is not None]
+
+
+def _instead(lacker: Loaded, holder: Loaded) -> str:
+    names = lacker.recording.channels
+    found = find_channels(names, holder.recording.channels)
+    own = [name for name, position in zip(names, found, strict=True) if position is None]
+    return f" in place of {listing(own, 6)}" if own else ""
 
 
 def _shared_clock(recordings: list[Recording]) -> tuple[Clock | None, bool]:

@@ -24,10 +24,10 @@ def typical_step(stamps: np.ndarray) -> float:
     if len(stamps) < 2:
         return 0.0
     steps = sampled_steps(stamps)
-    median = float(np.nanmedian(steps))
+    median = float(np.median(steps))
     if median > 0 and np.mean(np.abs(steps - median) < 0.01 * median) > 0.6:
         return median
-    return max(0.0, float(np.nanmedian(sampled_steps(stamps, max(1, min(len(stamps) // 8, 1000))))))
+    return max(0.0, float(np.median(sampled_steps(stamps, max(1, min(len(stamps) // 8, 1000))))))
 
 
 def jumps(stamps: np.ndarray, limit: float) -> list[int]:
@@ -52,7 +52,7 @@ def extent(recording: Recording) -> tuple[float, float]:
     if stamps is None:
         return 0.0, n_steps / (recording.rate or 1.0)
     first, last = float(stamps[0]), float(stamps[-1])
-    if not last > first:  # a counter that wrapped round
+    if not last > first:  # the clock was set back
         last = first + n_steps * typical_step(stamps)
     tick = tick_of(recording)
     return first * tick, last * tick

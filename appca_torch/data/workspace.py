@@ -3,14 +3,14 @@
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from appca_torch.data.loaded import Rows, spans, take_columns
+from appca_torch.data.loaded import Rows, spans
 from appca_torch.errors import InputError
 
 MEMORY_BYTES = 64 << 20
@@ -84,11 +84,10 @@ class Workspace:
 
         return self.store([counted()])[0]
 
-    def columns(self, values: np.ndarray, positions: list[int]) -> np.ndarray:
-        """The columns at `positions`; -1 gives a column of NaN."""
-        if positions == list(range(values.shape[1])):
+    def columns(self, values: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+        if list(positions) == list(range(values.shape[1])):
             return values
-        chunks = (Rows(take_columns(values[span], positions)) for span in spans(0, *values.shape))
+        chunks = (Rows(np.take(values[span], positions, axis=1)) for span in spans(0, *values.shape))
         return self.gather(chunks, "Choosing channels", len(values)).values
 
 
