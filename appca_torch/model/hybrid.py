@@ -93,6 +93,13 @@ class HybridSampler:
             progress.cold_passes = max(0, progress.cold_passes - 1)
         return StepReport(fresh.rows, fresh.log_likelihood, float(fresh.active.sum()), births, deaths)
 
+    def passes_left(self) -> float:
+        """At the least."""
+        progress, update = self._progress, self._memory_rows / self._context.n_rows
+        checks = {"searching": 4, "settling": 2}.get(progress.phase, 0)
+        averaging = max(1.0, _AVERAGED_UPDATES * update) - progress.averaged_rows / self._context.n_rows
+        return checks * _UPDATES_PER_CHECK * update + max(0.0, averaging)
+
     def outcome(self) -> Outcome:
         reason = "evidence"
         if self.parameters.n_features >= self._cap:

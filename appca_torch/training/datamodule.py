@@ -81,9 +81,11 @@ class RowsDataModule(LightningDataModule):
             preparation,
         )
 
-    def share(self, spans: np.ndarray) -> RowShare:
+    def share(self, spans: np.ndarray, batch_size: int | None = None) -> RowShare:
         assert self.trainer is not None
-        plan = BlockPlan(spans, self.batch_size, self.seed, self.trainer.global_rank, self.trainer.world_size)
+        plan = BlockPlan(
+            spans, batch_size or self.batch_size, self.seed, self.trainer.global_rank, self.trainer.world_size
+        )
         return RowShare(self.values, plan)
 
     def train_dataloader(self) -> DataLoader[RowBatch]:

@@ -1,7 +1,7 @@
 """One fit in progress: a sampler, the survey of its data, and the record so far."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from appca_torch.errors import InputError
+from appca_torch.model.hybrid import HybridSampler
 from appca_torch.model.parameters import Parameters, orthonormality_loss
 from appca_torch.model.sampler import Batch, Context, Group, Settings, StepReport
 from appca_torch.model.scaling import Scaling, widest_float
@@ -19,13 +20,21 @@ from appca_torch.training.survey import Survey
 _HISTORY = ("n_components", "log_likelihood", "validation_step", "validation_log_likelihood")
 
 
+@dataclass(frozen=True)
+class Layout:
+    """How the rows arrive."""
+
+    mixed: bool  # each batch is drawn from all over the data
+    n_slots: int = 0  # the rows of this process, where batches say which they hold
+    batch_size: int | None = None  # None under a user's DataLoader, whose order a resume cannot repeat
+    preparation: dict[str, Any] | None = None
+
+
 class Fitting:
     """Knows nothing of Lightning: the module feeds it batches and logs what it returns.
 
     Args:
         hparams: the sampler's name, the seed and the settings, all of which a resume must repeat.
-        n_slots: the rows of this process, where batches say which they hold.
-        batch_size: None under a user's DataLoader, whose order a resume cannot repeat.
         earlier: a model to start from.
     """
 
@@ -34,20 +43,17 @@ class Fitting:
         settings: Settings,
         hparams: dict[str, Any],
         survey: Survey,
+        layout: Layout,
         group: Group,
         device: torch.device,
-        *,
-        mixed: bool = True,
-        n_slots: int = 0,
-        batch_size: int | None = None,
-        preparation: dict[str, Any] | None = None,
         earlier: FittedModel | None = None,
     ) -> None:
         self.group, self.scaling, self._survey, self._device = group, survey.scaling, survey, device
-        self._hparams, self._preparation = hparams, preparation
-        self._layout = {"the number of processes": group.size, "data.batch_size": batch_size}
+        self._settings, self._hparams, self._layout = settings, hparams, layout
         probe, start = survey.probe.to(device, widest_float(device)), _rescaled(earlier, survey.scaling)
-        context = Context(survey.n_rows, n_slots, probe, hparams["seed"], mixed, group, survey.gaps, start)
+        context = Context(
+            survey.n_rows, layout.n_slots, probe, hparams["seed"], layout.mixed, group, survey.gaps, start
+        )
         self.sampler = make_sampler(settings, context)
         self.history: dict[str, list[float]] = {name: [] for name in _HISTORY}
         self._births = self._deaths = 0
@@ -56,6 +62,12 @@ class Fitting:
     @property
     def steps(self) -> int:
         return len(self.history["n_components"])
+
+    def expected_steps(self, steps_per_pass: int) -> int:
+        """For a progress bar. While the guided search runs, this is the fewest steps that the fit could take."""
+        if isinstance(self.sampler, HybridSampler):
+            return self.steps + math.ceil(self.sampler.passes_left() * steps_per_pass)
+        return max(self.steps, self._settings.passes * steps_per_pass)  # type: ignore[attr-defined]
 
     def step(self, raw: Tensor, slots: Tensor | None, ends_pass: bool) -> float:
         """Returns the number of rows that all processes handled."""
@@ -115,7 +127,7 @@ class Fitting:
             parameters,
             self.scaling,
             survey.channels,
-            self._preparation,
+            self._layout.preparation,
             summary,
             notes,
             history,
@@ -152,7 +164,7 @@ class Fitting:
         self._last_report = StepReport(**state["last_report"])
 
     def _setup(self) -> dict[str, Any]:
-        return {**self._hparams, **self._layout}
+        return {**self._hparams, "processes": self.group.size, "batch_size": self._layout.batch_size}
 
     def _has_same_data(self, model: FittedModel, fingerprint: str) -> bool:
         mine, theirs = self._survey.scaling, model.scaling
@@ -162,11 +174,11 @@ class Fitting:
             mine.source,
         ):
             return False
-        if self._layout["data.batch_size"] is not None and fingerprint != self._survey.fingerprint:
+        if self._layout.batch_size is not None and fingerprint != self._survey.fingerprint:
             return False
         shifts = np.subtract([mine.mean, mine.scale], [theirs.mean, theirs.scale]) / mine.scale
         # A shuffled loader that drops or pads its last batch gives slightly other moments on every pass.
-        return bool(np.abs(shifts).max() < (1e-9 if self._layout["data.batch_size"] else 0.05))
+        return bool(np.abs(shifts).max() < (1e-9 if self._layout.batch_size else 0.05))
 
 
 def _rescaled(earlier: FittedModel | None, scaling: Scaling) -> Parameters | None:

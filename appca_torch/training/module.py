@@ -1,6 +1,7 @@
 """The LightningModule."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
@@ -9,7 +10,6 @@ import lightning
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler, RandomSampler
 
 from appca_torch.errors import InputError
 from appca_torch.model.encoder import Encoder
@@ -24,11 +24,11 @@ from appca_torch.training.checkpoint import (
     write_checkpoint,
 )
 from appca_torch.training.datamodule import RowBatch, RowsDataModule
-from appca_torch.training.fitting import Fitting
+from appca_torch.training.fitting import Fitting, Layout
 from appca_torch.training.processes import DistributedGroup
 from appca_torch.training.samplers import make_settings
 from appca_torch.training.scoring import Scores
-from appca_torch.training.survey import loader_rows, rows_of, survey_rows
+from appca_torch.training.survey import is_shuffled, loader_rows, rows_of, survey_rows
 from appca_torch.validation import check_integer
 
 
@@ -58,7 +58,7 @@ class APPCA(LightningModule):
         self.automatic_optimization = False
         # Lightning counts steps by an optimizer's, and DDP wants a parameter. This one is never changed.
         self.placeholder = nn.Parameter(torch.zeros(1))
-        self._fitting: Fitting | None = None
+        self.fitting: Fitting | None = None  # for this package's callbacks; not a stable interface
         self._loaded: FittedModel | None = None
         self._resume_state: dict[str, Any] | None = None
         self._scores: Scores | None = None
@@ -111,61 +111,40 @@ class APPCA(LightningModule):
         return batch  # rows go to the device once centred, so that a large offset survives on float32 devices
 
     def on_fit_start(self) -> None:
-        self._loaded = self.fitted() if self._fitting is not None and self._fitting.steps else self._loaded
-        self._fitting = None
+        self._loaded = self.fitted() if self._has_model() else None
+        self.fitting = None
         data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, RowsDataModule):
-            share, group = data.share(data.train), self._group()
-            batches = map(as_tensor, share.plan.stretches(share.values))
-            survey = survey_rows(batches, data.channels, data.scale_groups, self.hparams["seed"], group)
+        if isinstance(data, RowsDataModule):  # here, a resume is checked even if no step is left to take
+            share = data.share(data.train)
+            layout = Layout(True, share.plan.n_slots, data.batch_size, data.preparation)
             self._begin(
-                survey,
-                group,
-                n_slots=share.plan.n_slots,
-                batch_size=data.batch_size,
-                preparation=data.preparation,
+                map(as_tensor, share.plan.stretches(share.values)), layout, data.channels, data.scale_groups
             )
 
     def on_train_start(self) -> None:
-        if self._fitting is None:
-            loader, group = self.trainer.train_dataloader, self._group()
-            survey = survey_rows(loader_rows(loader), None, None, self.hparams["seed"], group)
-            order = getattr(loader, "sampler", None)
-            self._begin(
-                survey,
-                group,
-                mixed=isinstance(order, RandomSampler)
-                or (isinstance(order, DistributedSampler) and order.shuffle),
-            )
-        assert self._fitting is not None
-        self.trainer.should_stop |= self._fitting.sampler.finished
+        if self.fitting is None:
+            loader = self.trainer.train_dataloader
+            self._begin(loader_rows(loader), Layout(mixed=is_shuffled(loader)))
+        assert self.fitting is not None
+        self.trainer.should_stop |= self.fitting.sampler.finished
         self._step_ended = time.perf_counter()
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        fitting, trainer = self._fitting, self.trainer
+        fitting, trainer = self.fitting, self.trainer
         assert fitting is not None
-        n_rows = fitting.step(
-            *(batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch))
+        raw, slots, ends_pass = (
+            batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch)
         )
+        n_rows = fitting.step(raw, slots, ends_pass)
         self.optimizers().step()  # type: ignore[union-attr]
         started, self._step_ended = self._step_ended, time.perf_counter()
         trainer.should_stop |= fitting.sampler.finished
-        # Logging costs as much as a small step, so it is skipped while nothing listens.
-        if (
-            trainer.loggers
-            or trainer.callbacks
-            or trainer.should_stop
-            or trainer.global_step == trainer.max_steps
-            or (trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs)
-        ):
+        if self._is_watched():
             scalars = {**fitting.scalars(), "train/rows_per_second": n_rows / (self._step_ended - started)}
             self.log_dict({tag: float(value) for tag, value in scalars.items()}, batch_size=1)
 
     def on_validation_epoch_start(self) -> None:
-        ready = self._loaded is not None or (self._fitting is not None and self._fitting.steps > 0)
-        self._scores = (
-            Scores(self.fitted().encoder().to(self.device, widest_float(self.device))) if ready else None
-        )
+        self._scores = self._start_scores() if self._has_model() else None
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         if self._scores is not None:  # the sanity check comes before there is a model
@@ -173,13 +152,13 @@ class APPCA(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         means = self._log_scores("val")
-        if means and self._fitting is not None and self.trainer.state.fn == "fit":
-            self._fitting.history["validation_step"].append(self._fitting.steps)
-            self._fitting.history["validation_log_likelihood"].append(means["log_likelihood"])
+        if means and self.fitting is not None and self.trainer.state.fn == "fit":
+            self.fitting.history["validation_step"].append(self.fitting.steps)
+            self.fitting.history["validation_log_likelihood"].append(means["log_likelihood"])
         self._step_ended = time.perf_counter()
 
     def on_test_epoch_start(self) -> None:
-        self._scores = Scores(self.fitted().encoder().to(self.device, widest_float(self.device)))
+        self._scores = self._start_scores()
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx)
@@ -192,11 +171,11 @@ class APPCA(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[MODEL_KEY] = self.fitted().as_entry()
-        if self._fitting is not None and "optimizer_states" in checkpoint:
-            checkpoint[TRAINING_KEY] = self._fitting.state()
+        if self.fitting is not None and "optimizer_states" in checkpoint:
+            checkpoint[TRAINING_KEY] = self.fitting.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._loaded, self._fitting = FittedModel.from_checkpoint(checkpoint), None
+        self._loaded, self.fitting = FittedModel.from_checkpoint(checkpoint), None
         if self.trainer.state.fn == "fit":
             if TRAINING_KEY not in checkpoint:
                 raise InputError(
@@ -204,20 +183,38 @@ class APPCA(LightningModule):
                 )
             self._resume_state = checkpoint[TRAINING_KEY]
 
-    def _begin(self, survey: Any, group: Group, **layout: Any) -> None:
-        state, self._resume_state = self._resume_state, None
+    def _begin(
+        self,
+        batches: Iterable[Tensor],
+        layout: Layout,
+        channels: list[str] | None = None,
+        scale_groups: list[int] | None = None,
+    ) -> None:
+        group, state, self._resume_state = self._group(), self._resume_state, None
+        survey = survey_rows(batches, channels, scale_groups, self.hparams["seed"], group)
         earlier = self._loaded if state is None else None
-        fitting = Fitting(
-            self._settings, dict(self.hparams), survey, group, self.device, earlier=earlier, **layout
-        )
+        fitting = Fitting(self._settings, dict(self.hparams), survey, layout, group, self.device, earlier)
         if state is not None:
             fitting.resume(self.fitted(), state)
-        self._fitting = fitting
+        self.fitting = fitting
+
+    def _has_model(self) -> bool:
+        return self._loaded is not None or (self.fitting is not None and self.fitting.steps > 0)
+
+    def _is_watched(self) -> bool:
+        """Logging costs as much as a small step, so with nothing to listen, only the last step is logged."""
+        trainer = self.trainer
+        ends_last_epoch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
+        is_last = trainer.should_stop or ends_last_epoch or trainer.global_step == trainer.max_steps
+        return bool(is_last or trainer.loggers or trainer.callbacks)  # type: ignore[attr-defined]
+
+    def _start_scores(self) -> Scores:
+        return Scores(self.fitted().encoder().to(self.device, widest_float(self.device)))
 
     def fitted(self) -> FittedModel:
         """The model and the record of its fit. For this package: not part of the stable interface."""
-        if self._fitting is not None and self._fitting.steps:
-            return self._fitting.model()
+        if self.fitting is not None and self.fitting.steps:
+            return self.fitting.model()
         if self._loaded is None:
             raise InputError("This APPCA has not been trained. Fit it, or use APPCA.load_from_checkpoint.")
         return self._loaded
@@ -227,8 +224,8 @@ class APPCA(LightningModule):
 
     def _log_scores(self, prefix: str) -> dict[str, float]:
         group = (
-            self._fitting.group
-            if self._fitting is not None and self.trainer.state.fn == "fit"
+            self.fitting.group
+            if self.fitting is not None and self.trainer.state.fn == "fit"
             else self._group()
         )
         means = {} if self._scores is None else self._scores.means(group)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DistributedSampler, RandomSampler, SubsetRandomSampler
 
 from appca_torch.errors import InputError
 from appca_torch.model.named_columns import as_tensor, default_channels
@@ -42,6 +43,14 @@ def rows_of(batch: Any) -> Tensor:
             f"{type(batch).__name__}{shape}. Give the DataLoader a batch_size, or a collate_fn that returns the rows."
         )
     return rows.detach().flatten(0, -2)
+
+
+def is_shuffled(loader: Any) -> bool:
+    order = getattr(loader, "sampler", None)
+    order = getattr(order, "sampler", order)  # inside a BatchSampler
+    return isinstance(order, RandomSampler | SubsetRandomSampler) or (
+        isinstance(order, DistributedSampler) and order.shuffle
+    )
 
 
 def loader_rows(loader: Any) -> Iterator[Tensor]:

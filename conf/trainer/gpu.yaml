@@ -1,0 +1,6 @@
+# One CUDA device. This has not been run on a GPU; see docs/scaling.md.
+defaults:
+  - cpu
+  - _self_
+
+accelerator: cuda
