@@ -1,0 +1,34 @@
+"""What is known of a model's channels beside their names."""
+
+import numpy as np
+
+from appca_torch.data.preparation import Preparation
+from appca_torch.model.encoder import Encoder
+
+
+def preparation_of(encoder: Encoder) -> Preparation:
+    stored = encoder.preparation
+    return Preparation.for_channels(encoder.channels) if stored is None else Preparation.from_dict(stored)
+
+
+def sensor_groups(encoder: Encoder) -> dict[str, list[int]]:
+    """Each sensor's channels, in order of first appearance."""
+    return grouped(preparation_of(encoder).sensors)
+
+
+def grouped(names: tuple[str, ...]) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for channel, name in enumerate(names):
+        groups.setdefault(name, []).append(channel)
+    return groups
+
+
+def directions(encoder: Encoder) -> np.ndarray:
+    """[K, D]: the loadings, each feature's at unit length."""
+    loadings = encoder.loadings.numpy(force=True).astype(np.float64)
+    return loadings / np.linalg.norm(loadings, axis=1, keepdims=True).clip(1e-30)
+
+
+def scaled(encoder: Encoder, rows: np.ndarray) -> np.ndarray:
+    """Raw rows in the model's own units, about its mean."""
+    return (rows - encoder.mean.numpy(force=True)) / encoder.scale.numpy(force=True)
