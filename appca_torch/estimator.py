@@ -71,15 +71,11 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit to X, [N, D]."""
-        shared = {
-            name: getattr(self, name) for name in ("n_components", "max_components", "alpha", "min_gain")
-        }
+        shared = {name: getattr(self, name) for name in ("n_components", "max_components", "alpha", "min_gain")}
         module = APPCA(self.sampler, _seed(self.random_state), **shared)
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 1)
-        values = validate_data(
-            self, X, dtype=_FLOATS, ensure_all_finite=False, order="C"
-        )  # the survey finds inf
+        values = validate_data(self, X, dtype=_FLOATS, ensure_all_finite=False, order="C")  # the survey finds inf
         names = [str(name) for name in self.feature_names_in_] if hasattr(self, "feature_names_in_") else None
         fit_array(module, values, names, self.batch_size, int(self.max_steps or -1))
         fitted = module.fitted()
@@ -107,7 +103,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self._apply("activation", X)
 
     def code_std(self, X: ArrayLike) -> np.ndarray:
-        """[N, K]: the posterior standard deviation of the code, given its pattern."""
+        """[N, K]: the standard error of the code, doubt about its pattern included."""
         return self._apply("code_std", X)
 
     def denoise(self, X: ArrayLike) -> np.ndarray:

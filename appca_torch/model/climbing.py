@@ -9,6 +9,7 @@ from torch import Tensor
 
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.sweeping import augment, log_evidence, pivots, sweep
+from appca_torch.model.tracing import is_symbolic
 
 MIN_IMPROVEMENT = 1e-6  # nats; ties never cycle
 MOVES_PER_FEATURE = 2
@@ -16,30 +17,38 @@ MOVES_PER_FEATURE = 2
 
 def climb(gram: Tensor, projections: Tensor, parameters: Parameters) -> Tensor:
     """The best pattern found, [B, K] bool."""
-    n_features = parameters.n_features
+    most_moves = MOVES_PER_FEATURE * parameters.n_features
     matrix, on = augment(gram, projections), torch.zeros_like(projections, dtype=torch.bool)
-    places = torch.arange(n_features + 1, device=on.device)
-    for _ in range(MOVES_PER_FEATURE * n_features):
-        pivot = pivots(matrix.diagonal(dim1=1, dim2=2)[:, :-1], on, parameters.ridge)
-        last = matrix[:, -1, :-1]
-        log_odds = log_evidence(pivot, last, on, parameters) + parameters.prior.logit()
-        changes = torch.where(on, -log_odds, log_odds)
-        single, single_feature = changes.max(1)
-        pair, pair_feature = (
-            _pair_changes(matrix[:, :-1, :-1], last, pivot, changes, parameters).amax(2).max(1)
-        )
-        feature = torch.where(single > MIN_IMPROVEMENT, single_feature, pair_feature)[:, None]
-        chosen = (places == feature) & (torch.maximum(single, pair) > MIN_IMPROVEMENT)[:, None]
-        if not torch.compiler.is_compiling() and not chosen.any():
+    if torch.compiler.is_compiling():  # unrolled, the graph would be huge and could not stop early
+
+        def step(left: Tensor, matrix: Tensor, on: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            matrix, after = _move(matrix, on, parameters)
+            return (left - 1) * (after != on).any(), matrix.contiguous(), after.contiguous()
+
+        left = torch.full((), most_moves, device=on.device)
+        return torch.while_loop(lambda left, *_: left > 0, step, (left, matrix, on))[2]
+    for _ in range(most_moves):
+        before = on
+        matrix, on = _move(matrix, on, parameters)
+        if not is_symbolic(on) and torch.equal(on, before):
             break
-        matrix = sweep(matrix, chosen, pivot.gather(1, feature)[:, 0])
-        on = on ^ chosen[:, :-1]
     return on
 
 
-def _pair_changes(
-    block: Tensor, last: Tensor, pivot: Tensor, changes: Tensor, parameters: Parameters
-) -> Tensor:
+def _move(matrix: Tensor, on: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    pivot = pivots(matrix.diagonal(dim1=1, dim2=2)[:, :-1], on, parameters.ridge)
+    last = matrix[:, -1, :-1]
+    log_odds = log_evidence(pivot, last, on, parameters) + parameters.prior.logit()
+    changes = torch.where(on, -log_odds, log_odds)
+    single, single_feature = changes.max(1)
+    pair, pair_feature = _pair_changes(matrix[:, :-1, :-1], last, pivot, changes, parameters).amax(2).max(1)
+    feature = torch.where(single > MIN_IMPROVEMENT, single_feature, pair_feature)[:, None]
+    places = torch.arange(parameters.n_features + 1, device=on.device)
+    chosen = (places == feature) & (torch.maximum(single, pair) > MIN_IMPROVEMENT)[:, None]
+    return sweep(matrix, chosen, pivot.gather(1, feature)[:, 0]), on ^ chosen[:, :-1]
+
+
+def _pair_changes(block: Tensor, last: Tensor, pivot: Tensor, changes: Tensor, parameters: Parameters) -> Tensor:
     """[B, K, K]: the gain of flipping i and then j, for j < i, and 0 elsewhere."""
     slope = block / pivot[:, :, None]
     ratio = 1 / (1 - slope * block / pivot[:, None, :]).clamp_min(1e-12)

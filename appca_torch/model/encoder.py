@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from appca_torch.errors import InputError
-from appca_torch.model.inference import best_code, code_moments, in_parts, posterior
+from appca_torch.model.inference import best_code, code_error, in_parts, posterior
 from appca_torch.model.named_columns import as_tensor, default_channels, match_channels
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.scaling import Scaling, widest_float
+from appca_torch.model.tracing import is_symbolic
 from appca_torch.validation import check_integer
 
 _PART_VALUES = 2**19  # input values handled at a time
@@ -82,9 +83,7 @@ class Encoder(nn.Module):
     @property
     def noise_std(self) -> Tensor:
         """[D], in raw units; zero for a constant channel."""
-        return self.scale * self._scaling.spread_out(
-            self._vector([self._noise_variance**0.5] * len(self.weight))
-        )
+        return self.scale * self._scaling.spread_out(self._vector([self._noise_variance**0.5] * len(self.weight)))
 
     def forward(self, y: Any, channels: Names = None) -> Tensor:
         """[..., K]: the code under each row's most probable pattern; zero where a feature is off."""
@@ -93,15 +92,11 @@ class Encoder(nn.Module):
 
     def decode(self, code: Any) -> Tensor:
         """[..., K] codes to [..., D] rows in raw units."""
-        code = as_tensor(code).to(self.weight.device)
+        code = as_tensor(code)
         if code.ndim == 0 or code.shape[-1] != self.n_components:
-            raise InputError(
-                f"Expected {self.n_components} features in the last dimension, not {tuple(code.shape)}."
-            )
+            raise InputError(f"Expected {self.n_components} features in the last dimension, not {tuple(code.shape)}.")
         components, mean, dtype = self._components_and_lengths()[0], self.mean, self._result_dtype(code)
-        return self._over_rows(
-            code, lambda part: torch.addmm(mean, part.to(mean.dtype), components).to(dtype)
-        )
+        return self._over_rows(code, lambda part: torch.addmm(mean, part.to(mean), components).to(dtype))
 
     def activation(self, y: Any, channels: Names = None) -> Tensor:
         """[..., K]: P(z_k = 1 | y)."""
@@ -115,35 +110,27 @@ class Encoder(nn.Module):
         """[..., D]: `y` with each NaN replaced by its posterior mean, and nothing else changed."""
 
         def fill(raw: Tensor, rows: Tensor) -> Tensor:
-            filled = self._scaling.merge_copies(raw.to(rows.dtype))
-            if torch.compiler.is_compiling():
+            filled = self._scaling.merge_copies(raw.to(rows))
+            if is_symbolic(rows):
                 return torch.where(filled.isnan(), self._signal(rows), filled)
             gaps = filled.isnan().any(1)
-            return filled.index_put(
-                (gaps,), torch.where(filled[gaps].isnan(), self._signal(rows[gaps]), filled[gaps])
-            )
+            return filled.index_put((gaps,), torch.where(filled[gaps].isnan(), self._signal(rows[gaps]), filled[gaps]))
 
         return self._map(y, channels, fill)
 
     def log_prob(self, y: Any, channels: Names = None) -> Tensor:
         """[...]: the log-density of each row's observed values in raw units. Exact up to 12 features."""
         jacobian = self._scaling.log_jacobian
-        return self._map(
-            y, channels, lambda _, rows: posterior(rows, self._model()).log_prob + jacobian(rows)
-        )
+        return self._map(y, channels, lambda _, rows: posterior(rows, self._model()).log_prob + jacobian(rows))
 
     def code_std(self, y: Any, channels: Names = None) -> Tensor:
-        """[..., K]: the posterior standard deviation of the code, given its pattern; zero where a feature is off.
+        """[..., K]: the standard error of the code, √E[(true code − code)² | y].
 
-        How sure the pattern itself is, `activation` tells.
+        It counts doubt about the pattern too, so a feature that is off only for lack of evidence has a large one.
         """
         parameters, lengths = self._model(), self._components_and_lengths()[1]
-
-        def deviation(_: Tensor, rows: Tensor) -> Tensor:
-            on = best_code(rows.detach(), parameters)[0]
-            return torch.where(on, code_moments(rows, on, parameters)[1], 1.0).sqrt() * on * lengths
-
-        return self._map(y, channels, deviation)
+        tiny = torch.finfo(lengths.dtype).tiny  # keeps the root's gradient finite
+        return self._map(y, channels, lambda _, rows: code_error(rows, parameters).clamp_min(tiny).sqrt() * lengths)
 
     def sample(self, n_rows: int, generator: torch.Generator | None = None) -> Tensor:
         """[n_rows, D] rows drawn from the model, noise included."""
@@ -174,13 +161,12 @@ class Encoder(nn.Module):
         self.channels, scaling, self._noise_variance, self.preparation = fields
         self._scaling = Scaling(**scaling)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        # K is part of what was fitted, so take the shapes from the state.
-        for name, tensor in (("weight", self.weight), ("usage", self.usage)):
-            if prefix + name in state_dict and state_dict[prefix + name].shape != tensor.shape:
-                tensor.data = tensor.new_empty(state_dict[prefix + name].shape)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # K is part of what was fitted, so a whole state brings its own shapes.
+        if all(prefix + name in state_dict for name in ("weight", "usage", "_extra_state")):
+            for name, tensor in (("weight", self.weight), ("usage", self.usage)):
+                if (shape := state_dict[prefix + name].shape) != tensor.shape:
+                    tensor.grad, tensor.data = None, tensor.new_empty(shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _vector(self, values: list[float]) -> Tensor:
@@ -195,6 +181,14 @@ class Encoder(nn.Module):
         lengths = raw.norm(dim=1).clamp_min(torch.finfo(raw.dtype).tiny)
         return raw / lengths[:, None], lengths
 
+    def _standardise(self, raw: Tensor) -> Tensor:
+        device, scaling = self.weight.device, self._scaling
+        if is_symbolic(self.weight):
+            rows = (scaling.merge_copies(raw.to(device)) - self.mean) / self.scale
+            return rows[:, scaling.modelled]
+        # Centred before it is moved, so that a large offset survives on a float32 device.
+        return scaling.standardise(raw)[0].to(device, widest_float(device))
+
     def _to_raw(self, rows: Tensor) -> Tensor:
         return torch.addcmul(self.mean, self._scaling.spread_out(rows), self.scale)
 
@@ -203,7 +197,8 @@ class Encoder(nn.Module):
         return self._to_raw(posterior(rows, model).mean @ model.weights.T)
 
     def _result_dtype(self, values: Tensor) -> torch.dtype:
-        return values.dtype if values.is_floating_point() else self.weight.dtype
+        fits = values.is_floating_point() and values.dtype.itemsize <= widest_float(self.weight.device).itemsize
+        return values.dtype if fits else self.weight.dtype
 
     def _map(self, y: Any, names: Names, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Apply `function(raw, standardised)` to the rows of `y`."""
@@ -211,13 +206,12 @@ class Encoder(nn.Module):
         dtype = self._result_dtype(y)
 
         def apply(raw: Tensor) -> Tensor:
-            raw = raw.to(self.weight.device)
-            return function(raw, self._scaling.standardise(raw)[0]).to(dtype)
+            return function(raw, self._standardise(raw)).to(dtype)
 
         return self._over_rows(y, apply)
 
     def _over_rows(self, values: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         leading = values.shape[:-1]
         flat = values.reshape(math.prod(leading), values.shape[-1])
-        result = in_parts(function, _PART_VALUES // len(self.channels) + 1, flat)
+        result = in_parts(function, _PART_VALUES // len(self.channels) + 1, flat, recompute=False)
         return result.reshape((*leading, *result.shape[1:]))

@@ -15,6 +15,7 @@ from appca_torch.model.parameters import Parameters
 
 class _Level(NamedTuple):
     coefficient: Tensor  # [B, 2ᵏ], r / s of feature k under each pattern of the earlier ones
+    pivot: Tensor  # [B or 1, 2ᵏ], s
     slopes: Tensor  # [B or 1, 2ᵏ, K − k − 1], the regression of the later features on it
 
 
@@ -26,7 +27,7 @@ def _score(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[T
     for k in range(parameters.n_features):
         s, r = schur[:, :, 0, 0].clamp_min(parameters.ridge), residuals[:, :, 0]
         slopes = schur[:, :, 1:, 0] / s[:, :, None]
-        levels.append(_Level(r / s, slopes))
+        levels.append(_Level(r / s, s, slopes))
         change = offsets[k] - 0.5 * s.log() + r.square() / (2 * parameters.noise_variance * s)
         scores = torch.cat([scores, scores + change], 1)
         residuals = torch.cat([residuals[:, :, 1:], residuals[:, :, 1:] - slopes * r[:, :, None]], 1)
@@ -41,9 +42,7 @@ def most_probable(gram: Tensor, projections: Tensor, parameters: Parameters) -> 
     return (best >> torch.arange(parameters.n_features, device=best.device)) & 1 == 1
 
 
-def average_patterns(
-    gram: Tensor, projections: Tensor, parameters: Parameters
-) -> tuple[Tensor, Tensor, Tensor]:
+def average_patterns(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """P(z_k = 1 | y), E[x ⊙ z | y], and log p(y) − log p(y | no feature is on)."""
     scores, levels = _score(gram, projections, parameters)
     weights = scores.softmax(1)
@@ -54,3 +53,19 @@ def average_patterns(
         moments = torch.cat([moment[:, :, None], moments_off + moments_on], 2)
         activation, weights = torch.cat([on.sum(1, keepdim=True), activation], 1), off + on
     return activation, moments[:, 0], scores.logsumexp(1) + (-parameters.prior).log1p().sum()
+
+
+def mean_and_variance(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    """Of x ⊙ z given y, each [B, K]. The same back-substitution, carrying second moments too."""
+    scores, levels = _score(gram, projections, parameters)
+    # Σ weight · v vᵀ for v = (x_k, …, x_K, 1): its last row holds the first moments and the weight.
+    moments = scores.softmax(1)[:, :, None, None]
+    for level in reversed(levels):
+        off, on = moments.chunk(2, 1)
+        regression = torch.cat([-level.slopes.expand(on.shape[0], -1, -1), level.coefficient[:, :, None]], 2)
+        cross = (on * regression[:, :, None, :]).sum(3)
+        square = (cross * regression).sum(2) + on[:, :, -1, -1] * parameters.noise_variance / level.pivot
+        top = torch.cat([square[:, :, None], cross], 2)
+        moments = torch.cat([top[:, :, None, :], torch.cat([cross[:, :, :, None], off + on], 3)], 2)
+    mean = moments[:, 0, -1, :-1]
+    return mean, (moments[:, 0].diagonal(dim1=1, dim2=2)[:, :-1] - mean.square()).clamp_min(0)

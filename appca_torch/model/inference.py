@@ -6,19 +6,21 @@ the averages from expectation propagation. CPU rows that need no gradient take t
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from appca_torch.model import enumeration
+from appca_torch.model import enumeration, propagation
 from appca_torch.model.climbing import climb
 from appca_torch.model.parameters import Parameters
-from appca_torch.model.propagation import propagate
 from appca_torch.model.sweeping import project
+from appca_torch.model.tracing import is_symbolic
 
 EXACT_FEATURES = 12
-_TORCH_ENTRIES = 2**21  # of the largest temporary on the torch path
+_TORCH_ENTRIES = 2**19  # of the largest temporary on the torch path
 
 
 class Posterior(NamedTuple):
@@ -29,51 +31,43 @@ class Posterior(NamedTuple):
 
 def posterior(rows: Tensor, parameters: Parameters, exact_up_to: int = EXACT_FEATURES) -> Posterior:
     """Average over patterns."""
-    deviation, n_features = parameters.latent_variance**0.5, parameters.n_features
-    if deviation != 1:
-        unit = posterior(
-            rows, replace(parameters, weights=parameters.weights * deviation, latent_variance=1.0)
-        )
-        return unit._replace(mean=unit.mean * deviation)
+    n_features, unit = parameters.n_features, _with_unit_latents(parameters)
     exact = n_features <= exact_up_to
-    if rows.device.type == "cpu" and not _is_traced(rows, parameters):
-        results = _run_kernel(rows, parameters, exact, average=True)
+    if _suits_kernel(rows) and not _needs_gradient(rows, parameters):
+        results = _run_kernel(rows, unit, exact, average=True)
     else:
-        results = posterior_in_torch(rows, parameters, exact)
-    return Posterior(results[:, :n_features], results[:, n_features:-1], results[:, -1])
+        results = posterior_in_torch(rows, unit, exact)
+    mean = results[:, n_features:-1]
+    mean = mean if unit is parameters else mean * parameters.latent_variance**0.5
+    return Posterior(results[:, :n_features], mean, results[:, -1])
 
 
-def best_code(
-    rows: Tensor, parameters: Parameters, exact_up_to: int = EXACT_FEATURES
-) -> tuple[Tensor, Tensor]:
+def best_code(rows: Tensor, parameters: Parameters, exact_up_to: int = EXACT_FEATURES) -> tuple[Tensor, Tensor]:
     """The most probable pattern, [B, K] bool, and E[x ⊙ z] under it. Gradients hold the pattern fixed."""
     n_features = parameters.n_features
     exact = n_features <= exact_up_to
-    if rows.device.type == "cpu" and not torch.compiler.is_compiling():
+    if _suits_kernel(rows):
         results = _run_kernel(rows, parameters, exact, average=False)
         on = torch.from_numpy(results.numpy()[:, :n_features] > 0)
-        if not _is_traced(rows, parameters):
+        if not _needs_gradient(rows, parameters):
             return on, results[:, n_features:-1]
     else:
         on = pattern_in_torch(rows, parameters, exact)
-    return on, code_moments(rows, on, parameters)[0]
+    return on, _code_given(rows, on, parameters)
 
 
-def code_moments(rows: Tensor, on: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
-    """The mean and variance of x ⊙ z given the patterns `on`, each [B, K]."""
-    parameters = parameters.to(rows)
-    if not parameters.n_features:
-        return rows[:, :0], rows[:, :0]
+def code_error(rows: Tensor, parameters: Parameters, exact_up_to: int = EXACT_FEATURES) -> Tensor:
+    """[B, K]: the posterior mean of (x ⊙ z − best code)², over all patterns."""
+    exact = parameters.n_features <= exact_up_to
+    unit = _with_unit_latents(parameters).to(rows)
 
-    def solve(rows: Tensor, on: Tensor) -> Tensor:
-        gram, projections, _ = project(rows, parameters, _is_complete(rows))
-        identity = torch.eye(on.shape[1], dtype=rows.dtype, device=rows.device)
-        inverse = torch.linalg.inv_ex(torch.where(on[:, :, None] & on[:, None, :], gram, identity)).inverse
-        mean = (inverse @ (projections * on)[:, :, None])[:, :, 0]
-        return torch.stack([mean, inverse.diagonal(dim1=1, dim2=2) * on * parameters.noise_variance], 1)
+    def error(rows: Tensor, code: Tensor) -> Tensor:
+        gram, projections, _ = project(rows, unit, _is_complete(rows))
+        method = enumeration.mean_and_variance if exact else propagation.mean_and_variance
+        mean, variance = method(gram, projections, unit)
+        return (variance + (mean - code).square()) * parameters.latent_variance
 
-    moments = in_parts(solve, _part_size(parameters, exact=False), rows, on)
-    return moments[:, 0], moments[:, 1]
+    return in_parts(error, _part_size(unit, exact), rows, best_code(rows, unit, exact_up_to)[1])
 
 
 def posterior_in_torch(rows: Tensor, parameters: Parameters, exact: bool) -> Tensor:
@@ -82,7 +76,7 @@ def posterior_in_torch(rows: Tensor, parameters: Parameters, exact: bool) -> Ten
 
     def average(rows: Tensor) -> Tensor:
         gram, projections, log_noise = project(rows, parameters, _is_complete(rows))
-        method = enumeration.average_patterns if exact else propagate
+        method = enumeration.average_patterns if exact else propagation.average_patterns
         activation, mean, log_ratio = method(gram, projections, parameters)
         return torch.cat([activation, mean, (log_noise + log_ratio)[:, None]], 1)
 
@@ -99,32 +93,59 @@ def pattern_in_torch(rows: Tensor, parameters: Parameters, exact: bool) -> Tenso
     return in_parts(search, _part_size(parameters, exact), rows.detach())
 
 
-def in_parts(function: Callable[..., Tensor], size: int, *tensors: Tensor) -> Tensor:
-    """Apply a row-wise function to `size` rows at a time, so that its temporaries stay small."""
-    if torch.compiler.is_compiling() or len(tensors[0]) <= size:  # an exported graph takes any number of rows
+def in_parts(function: Callable[..., Tensor], size: int, *tensors: Tensor, recompute: bool = True) -> Tensor:
+    """Apply a row-wise function to `size` rows at a time, so that its temporaries stay small.
+
+    With `recompute`, the backward pass makes them again, rather than keep those of every part.
+    """
+    if is_symbolic(tensors[0]) or len(tensors[0]) <= size:
         return function(*tensors)
-    parts = (function(*part) for part in zip(*(tensor.split(size) for tensor in tensors), strict=True))
-    first = next(parts)
+    parts = zip(*(tensor.split(size) for tensor in tensors), strict=True)
+    first = function(*next(parts))
     if first.requires_grad:
-        return torch.cat([first, *parts])
+        if recompute:
+            function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+        return torch.cat([first, *(function(*part) for part in parts)])
     result = first.new_empty((len(tensors[0]), *first.shape[1:]))
     result[:size] = first
     for place, part in zip(result.split(size)[1:], parts, strict=True):
-        place.copy_(part)
+        place.copy_(function(*part))
     return result
 
 
+def _code_given(rows: Tensor, on: Tensor, parameters: Parameters) -> Tensor:
+    parameters = parameters.to(rows)
+
+    def solve(rows: Tensor, on: Tensor) -> Tensor:
+        gram, projections, _ = project(rows, parameters, _is_complete(rows))
+        identity = torch.eye(parameters.n_features, dtype=rows.dtype, device=rows.device)
+        factor = torch.linalg.cholesky_ex(torch.where(on[:, :, None] & on[:, None, :], gram, identity)).L
+        return torch.where(on, torch.cholesky_solve((projections * on)[:, :, None], factor)[:, :, 0], 0.0)
+
+    return in_parts(solve, _part_size(parameters, exact=False), rows, on)
+
+
+def _with_unit_latents(parameters: Parameters) -> Parameters:
+    if parameters.latent_variance == 1:
+        return parameters
+    return replace(parameters, weights=parameters.weights * parameters.latent_variance**0.5, latent_variance=1.0)
+
+
 def _part_size(parameters: Parameters, exact: bool) -> int:
-    return _TORCH_ENTRIES // (2**parameters.n_features if exact else (parameters.n_features + 1) ** 2)
+    entries = max(2**parameters.n_features * exact, (parameters.n_features + 1) ** 2)
+    return max(1, _TORCH_ENTRIES // entries)
 
 
 def _is_complete(rows: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and not rows.isnan().any()
+    return not is_symbolic(rows) and not rows.isnan().any()
 
 
-def _is_traced(rows: Tensor, parameters: Parameters) -> bool:
-    needs_gradient = torch.is_grad_enabled() and (rows.requires_grad or parameters.weights.requires_grad)
-    return needs_gradient or torch.compiler.is_compiling()
+def _suits_kernel(rows: Tensor) -> bool:
+    return rows.device.type == "cpu" and not is_symbolic(rows)
+
+
+def _needs_gradient(rows: Tensor, parameters: Parameters) -> bool:
+    return torch.is_grad_enabled() and (rows.requires_grad or parameters.weights.requires_grad)
 
 
 def _run_kernel(rows: Tensor, parameters: Parameters, exact: bool, average: bool) -> Tensor:

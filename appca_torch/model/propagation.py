@@ -15,8 +15,18 @@ MIN_SITE_PRECISION = 0.1  # keeps the joint Gaussian proper where a feature's po
 MAX_SITE_RATIO = 1e6  # a sharper site would drown the cavity in rounding error
 
 
-def propagate(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+def average_patterns(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """Estimates of P(z_k = 1 | y), E[x ⊙ z | y], and log p(y) − log p(y | no feature is on)."""
+    activation, mean, _, log_ratio = _propagate(gram, projections, parameters)
+    return activation, mean, log_ratio
+
+
+def mean_and_variance(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    """Estimates for x ⊙ z given y, each [B, K]."""
+    return _propagate(gram, projections, parameters)[1:3]
+
+
+def _propagate(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     prior = parameters.prior
     precision, pull = gram / parameters.noise_variance, projections / parameters.noise_variance
     site_precision, site_pull = (1 / prior).expand_as(pull), torch.zeros_like(pull)
@@ -45,5 +55,6 @@ def propagate(gram: Tensor, projections: Tensor, parameters: Parameters) -> tupl
     return (
         activation,
         tilted_mean,
+        tilted_variance,
         (joint + tilted - 0.5 * (variance.log() + mean.square() / variance)).sum(1),
     )
