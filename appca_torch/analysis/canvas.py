@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -33,9 +34,7 @@ def _style() -> dict[Any, Any]:
         "font.family": ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)],
         "font.size": FONT,
         **dict.fromkeys(("axes.labelsize", "axes.titlesize", "xtick.labelsize", "ytick.labelsize"), FONT),
-        **dict.fromkeys(
-            ("text.parse_math", "text.usetex", "axes.formatter.use_mathtext", "axes.grid"), False
-        ),
+        **dict.fromkeys(("text.parse_math", "text.usetex", "axes.formatter.use_mathtext", "axes.grid"), False),
         **dict.fromkeys(("axes.spines.top", "axes.spines.right", "legend.frameon"), False),
         **dict.fromkeys(("xtick.minor.visible", "ytick.minor.visible", "xtick.top", "ytick.right"), False),
         **dict.fromkeys(("axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"), MUTED),
@@ -83,11 +82,15 @@ class Canvas(Figure):
         across, down = self.get_size_inches()
         self.text(left / across, 1 - top / down, text, **{"va": "center_baseline", **style})
 
+    def picture(self, left: float, top: float, width: float, height: float, colours: np.ndarray) -> None:
+        """A block of [rows, columns, 4] colours."""
+        axes = self.panel(left, top, width, height)
+        axes.imshow(colours, aspect="auto", interpolation="none")
+        axes.set_axis_off()
+
     def key(self, left: float, top: float, entries: Sequence[tuple[str, Any]]) -> None:
         """A legend of names and colours that wraps."""
-        for (across, line), (name, colour) in zip(
-            key_places(left, [n for n, _ in entries]), entries, strict=True
-        ):
+        for (across, line), (name, colour) in zip(key_places(left, [n for n, _ in entries]), entries, strict=True):
             self.write(across, top + 0.2 * line, "■", color=colour)
             self.write(across + 0.17, top + 0.2 * line, name)
 

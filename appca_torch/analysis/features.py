@@ -1,23 +1,90 @@
 """Each feature in words and numbers."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from appca_torch.analysis.channels import directions
+from appca_torch.analysis.channels import directions, grouped, preparation_of, scaled
+from appca_torch.analysis.samples import ratio
+from appca_torch.analysis.wording import listed
 from appca_torch.model.encoder import Encoder
 
 _MAIN_SHARE = 0.8
 _MOST_NAMED = 3
 
 
+class Coded(NamedTuple):
+    """Rows and what the sparse code makes of them, in the model's units. A missing value counts as zero."""
+
+    observed: np.ndarray  # [n, D] bool
+    signal: np.ndarray  # [n, D]
+    error: np.ndarray  # [n, D]: the signal less its reconstruction
+    code: np.ndarray  # [n, K]
+    components: np.ndarray  # [K, D]: the reconstruction is code @ components
+
+    @property
+    def on(self) -> np.ndarray:
+        return self.code != 0
+
+    def explained(self, channels: Sequence[int] | slice = slice(None)) -> float:
+        """The share of the channels' variance about the model's mean; NaN if they have none."""
+        return float(1 - ratio(np.square(self.error[:, channels]).sum(), np.square(self.signal[:, channels]).sum()))
+
+    def variance_shares(self) -> np.ndarray:
+        """[K], adding up to `explained()`. What two oblique features share is split evenly between them.
+
+        With c_k a feature's part of the reconstruction r, |y|² − |y − r|² = Σ c_k · (2y − r).
+        """
+        gains = (self.code * ((self.signal + self.error) @ self.components.T)).sum(0)
+        return ratio(gains, np.square(self.signal).sum())
+
+
+@torch.no_grad()
+def code_rows(encoder: Encoder, rows: np.ndarray) -> Coded:
+    observed, code = ~np.isnan(rows), encoder(rows).numpy(force=True)
+    components = (encoder.components / encoder.scale).numpy(force=True)
+    signal = np.where(observed, scaled(encoder, rows), 0.0)
+    return Coded(observed, signal, signal - observed * (code @ components), code, components)
+
+
 def main_channels(encoder: Encoder) -> list[str]:
     """For each feature, its few main channels with their shares of its squared loadings."""
-    return [_main_parts(encoder.channels, direction**2) for direction in directions(encoder)]
+    phrases = []
+    for shares in directions(encoder) ** 2:
+        main = _main_parts(shares)
+        named = ", ".join(f"{encoder.channels[i]} ({100 * shares[i]:.0f} %)" for i in main[:_MOST_NAMED])
+        phrases.append(named + (f" and {len(main) - _MOST_NAMED} more" if len(main) > _MOST_NAMED else ""))
+    return phrases
 
 
-def _main_parts(names: Sequence[str], shares: np.ndarray) -> str:
+def in_words(encoder: Encoder) -> list[str]:
+    """For each feature, a sentence on which sensors and quantities carry it."""
+    preparation = preparation_of(encoder)
+    sensors, quantities = grouped(preparation.sensors), grouped(preparation.quantities)
+    if len(sensors) == 1:
+        sensors = grouped(preparation.channels)
+    kind = "channels" if len(sensors) == len(encoder.channels) else "sensors"
+    sentences = []
+    for shares in directions(encoder) ** 2:
+        names = _main_groups(sensors, shares)
+        if len(names) > _MOST_NAMED:
+            sentence = f"Spread over {len(names)} {kind}, led by {names[0]}"
+        else:
+            sentence = f"Mainly {listed(names)}" + (" together" if len(names) > 1 else "")
+        if len(quantities) > 1 and all(measured := _main_groups(quantities, shares)):
+            sentence += f", in {listed(measured[:_MOST_NAMED])}"
+        sentences.append(sentence + ".")
+    return sentences
+
+
+def _main_groups(groups: dict[str, list[int]], shares: np.ndarray) -> list[str]:
+    names = list(groups)
+    return [names[i] for i in _main_parts(np.array([shares[group].sum() for group in groups.values()]))]
+
+
+def _main_parts(shares: np.ndarray) -> np.ndarray:
+    """The fewest parts that make up most of the whole, largest first."""
     order = np.argsort(-shares, kind="stable")
-    needed = min(int(np.searchsorted(shares[order].cumsum(), _MAIN_SHARE)) + 1, len(order))
-    named = ", ".join(f"{names[i]} ({100 * shares[i]:.0f} %)" for i in order[: min(needed, _MOST_NAMED)])
-    return named + (f" and {needed - _MOST_NAMED} more" if needed > _MOST_NAMED else "")
+    return order[: np.searchsorted(shares[order].cumsum(), _MAIN_SHARE) + 1]

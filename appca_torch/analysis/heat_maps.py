@@ -1,4 +1,4 @@
-"""The figures that are grids of colour: W, activity along the recording, and activity by label."""
+"""Grids of colour: W, the features by label, and their shared parts."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 
+from appca_torch.analysis.activity import LabelTable
 from appca_torch.analysis.canvas import (
     FONT,
     INK,
+    LIGHT_BLUE,
     MARGIN,
     MUTED,
     WIDTH,
@@ -23,9 +26,15 @@ from appca_torch.analysis.canvas import (
 from appca_torch.analysis.channels import directions, sensor_groups
 from appca_torch.model.encoder import Encoder
 
-NO_FEATURES = "The model has no features: nothing in the data stood out from noise."
-_LINE = 0.15  # inches that a line of text needs
-_MOST_NUMBERS = 300  # written into the cells of one grid
+Box = tuple[float, float, float, float]  # left, top, width and height in inches
+
+NO_FEATURES = "The model has no features."
+SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#f8fafd", LIGHT_BLUE, "#12447e"]).with_extremes(
+    bad="#b9b9b9"
+)
+_SIGNED_COLOURS = LinearSegmentedColormap.from_list("signed", ["#a84a00", "#f3b277", "white", LIGHT_BLUE, "#12447e"])
+_LINE = 0.14  # inches that a line of text needs
+_MOST_NUMBERS = 240  # written into the cells of one grid
 
 
 @styled()
@@ -35,84 +44,86 @@ def draw_loadings(encoder: Encoder) -> Canvas:
     groups = sensor_groups(encoder)
     order = [channel for group in groups.values() for channel in group]
     values = directions(encoder).T[order]
-    names = [fitted(encoder.channels[channel]) for channel in order]
-    sensors = [fitted(name, 1.5) for name in groups] if len(groups) < len(order) else []
-    left = MARGIN + widest(names) + 0.1 + (widest(sensors) * 1.15 + 0.25 if sensors else 0)
-    pitch = min(0.26, 10.6 / len(order))
-    top, width, height = 0.5, min(WIDTH - MARGIN - left, 0.75 * values.shape[1]), pitch * len(order)
-    canvas = new_canvas(top + height + 0.75)
-    axes = _grid(canvas, (left, top, width, height), values, "RdBu_r", -1)
-    _number_features(canvas, left, top, width, values.shape[1])
-    _name_rows(canvas, left, top, pitch, names)
-    _fill_cells(axes, values, np.abs(values) >= 0.2, (width, height), lambda v: f"{v:.1f}".replace("-", "−"))
+    names = [fitted(encoder.channels[channel], 2.1) for channel in order]
+    sensors = [fitted(name, 1.2) for name in groups] if 1 < len(groups) < len(order) else []
+    left = MARGIN + widest(names) + 0.1 + (widest(sensors) * 1.15 + 0.1 if sensors else 0)
+    pitch = min(0.26, 9.6 / len(order))
+    canvas, axes, box = _feature_grid(values, names, left, pitch, _SIGNED_COLOURS, -1)
+    _fill_cells(axes, values, np.abs(values) >= 0.2, box, lambda value: f"{value:.2f}".replace("-", "−"))
     if sensors:
         edges = np.cumsum([0, *map(len, groups.values())])
         axes.hlines(edges[1:-1], 0, values.shape[1], MUTED, linewidth=0.6)
         free = 0.0
-        for name, middle in zip(sensors, top + pitch * (edges[:-1] + edges[1:]) / 2, strict=True):
+        for name, middle in zip(sensors, box[1] + pitch * (edges[:-1] + edges[1:]) / 2, strict=True):
             if middle >= free:
-                canvas.write(MARGIN, middle, name, weight="bold")
+                canvas.write(box[0] - left + MARGIN, middle, name, weight="bold")
                 free = middle + _LINE
-    _scale(
-        canvas, left, top + height + 0.2, "RdBu_r", ("−1", "0", "1"), "weight of the channel in the feature"
-    )
+    colour_scale(canvas, box[0], box[1] + box[3] + 0.2, _SIGNED_COLOURS, ("−1", "0", "1"), "the channel's weight")
     return canvas
 
 
-def _grid(
-    canvas: Canvas, box: tuple[float, float, float, float], values: np.ndarray, colours: Any, low: float
-) -> Axes:
-    """Cell (i, j) spans j to j + 1 across and i to i + 1 down."""
+@styled()
+def draw_labels(table: LabelTable) -> Canvas:
+    if not table.shares.size:
+        return message(NO_FEATURES)
+    names = [f"{fitted(name, 2.0)} ({rows:,})" for name, rows in zip(table.names, table.rows, strict=True)]
+    pitch = min(0.28, 7.0 / len(names))
+    canvas, axes, box = _feature_grid(table.shares, names, MARGIN + widest(names) + 0.1, pitch, SHARE_COLOURS, 0)
+    _fill_cells(axes, table.shares, table.shares >= 0.05, box, lambda value: f"{100 * value:.0f}")
+    marks = ("0", "50", "100 %")
+    colour_scale(canvas, box[0], box[1] + box[3] + 0.2, SHARE_COLOURS, marks, "of rows with the feature on")
+    return canvas
+
+
+def grid(canvas: Canvas, box: Box, values: np.ndarray, colours: Any, low: float = 0) -> Axes:
+    """Cell (i, j) spans j to j + 1 across and i to i + 1 down. The colours run from `low` to 1."""
     axes = canvas.panel(*box)
     extent = (0, values.shape[1], len(values), 0)
     axes.imshow(values, colours, vmin=low, vmax=1, aspect="auto", interpolation="none", extent=extent)
-    axes.set(xticks=[], yticks=[], autoscale_on=False)
+    axes.set_autoscale_on(False)
+    axes.xaxis.set_visible(False)
+    axes.yaxis.set_visible(False)
     axes.spines[:].set_visible(True)
     return axes
 
 
-def _name_rows(canvas: Canvas, left: float, top: float, pitch: float, names: list[str]) -> None:
+def name_rows(canvas: Canvas, left: float, top: float, pitch: float, names: list[str]) -> None:
+    """As many of them as there is room for."""
     for row in range(0, len(names), math.ceil(_LINE / pitch)):
         canvas.write(left - 0.08, top + pitch * (row + 0.5), names[row], ha="right")
 
 
-def _number_features(canvas: Canvas, left: float, top: float, width: float, count: int) -> None:
+def colour_scale(canvas: Canvas, left: float, top: float, colours: Any, marks: tuple[str, ...], meaning: str) -> None:
+    width = 1.5
+    canvas.picture(left, top, width, 0.11, colours(np.linspace(0, 1, 64))[None])
+    for place, mark in zip(np.linspace(left, left + width, len(marks)), marks, strict=True):
+        canvas.write(place, top + 0.23, mark, ha="center", color=MUTED)
+    canvas.write(left + width + 0.15, top + 0.055, meaning, color=MUTED)
+
+
+def _feature_grid(
+    values: np.ndarray, names: list[str], left: float, pitch: float, colours: Any, low: float
+) -> tuple[Canvas, Axes, Box]:
+    """Named rows against numbered features, in the middle of a new canvas."""
+    count, top = values.shape[1], 0.5
+    width = min(WIDTH - MARGIN - left, 0.9 * count)
+    left += max(0, WIDTH - MARGIN - left - max(width, 3.6)) / 2
+    box = (left, top, width, pitch * len(values))
+    canvas = new_canvas(top + box[3] + 0.6)
+    name_rows(canvas, left, top, pitch, names)
     canvas.write(left + width / 2, top - 0.34, "Feature", ha="center", color=MUTED)
-    pitch = width / count
-    for k in range(0, count, math.ceil(0.16 / pitch)):
-        size = FONT if pitch > 0.22 else FONT - 1.5
-        canvas.write(left + pitch * (k + 0.5), top - 0.12, str(k + 1), ha="center", size=size)
+    size = FONT if width / count > 0.22 else FONT - 1.5
+    for k in range(0, count, math.ceil(0.16 * count / width)):
+        canvas.write(left + width * (k + 0.5) / count, top - 0.12, str(k + 1), ha="center", size=size)
+    return canvas, grid(canvas, box, values, colours, low), box
 
 
-def _fill_cells(
-    axes: Axes,
-    values: np.ndarray,
-    shown: np.ndarray,
-    size: tuple[float, float],
-    spell: Callable[[float], str],
-) -> None:
+def _fill_cells(axes: Axes, values: np.ndarray, shown: np.ndarray, box: Box, spell: Callable[[float], str]) -> None:
     """Write the values into their cells, if there is room."""
-    if size[0] / values.shape[1] < 0.33 or size[1] / len(values) < _LINE or shown.sum() > _MOST_NUMBERS:
+    too_narrow = box[2] / values.shape[1] < 0.08 * len(spell(-0.5)) + 0.02
+    if too_narrow or box[3] / len(values) < _LINE or shown.sum() > _MOST_NUMBERS:
         return
     for row, column in np.argwhere(shown):
         value = values[row, column]
-        colour = "white" if abs(value) > 0.6 else INK
-        axes.text(
-            column + 0.5,
-            row + 0.5,
-            spell(value),
-            ha="center",
-            va="center_baseline",
-            size=FONT - 1,
-            color=colour,
-        )
-
-
-def _scale(
-    canvas: Canvas, left: float, top: float, colours: Any, marks: tuple[str, ...], meaning: str
-) -> None:
-    width = 1.8
-    _grid(canvas, (left, top, width, 0.12), np.linspace(0, 1, 64)[None], colours, 0)
-    for place, mark in zip(np.linspace(left, left + width, len(marks)), marks, strict=True):
-        canvas.write(place, top + 0.26, mark, ha="center", color=MUTED)
-    canvas.write(left + width + 0.15, top + 0.06, meaning, color=MUTED)
+        style = {"size": FONT - 1, "color": "white" if abs(value) > 0.72 else INK}
+        axes.text(column + 0.5, row + 0.5, spell(value), style, ha="center", va="center_baseline")

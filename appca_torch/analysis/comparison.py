@@ -1,0 +1,90 @@
+"""The sparse code against PCA at the same number of coefficients per row."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from appca_torch.analysis.channels import scaled
+from appca_torch.analysis.features import Coded, code_rows
+from appca_torch.analysis.samples import as_recording, read_rows
+from appca_torch.errors import InputError
+from appca_torch.model.encoder import Encoder
+
+_BASIS_ENTRIES = 2**20  # held at a time
+_RIDGE = 1e-12  # where a row's channels cannot tell a component from earlier ones, it gets nothing
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Errors over the observed values of the test rows, in units of `encoder.scale`."""
+
+    coefficients: float  # the mean number of features that are on in a row
+    mae: float
+    rmse: float
+    pca_mae_by_count: np.ndarray  # for 0, 1, 2, … components
+    pca_rmse_by_count: np.ndarray
+
+    @property
+    def pca_mae(self) -> float:
+        """At `coefficients`. For 2.3, PCA gives a random 30 % of the rows 3 components and the rest 2."""
+        return self._interpolated(self.pca_mae_by_count)
+
+    @property
+    def pca_rmse(self) -> float:
+        return self._interpolated(self.pca_rmse_by_count**2) ** 0.5
+
+    def _interpolated(self, by_count: np.ndarray) -> float:
+        return float(np.interp(self.coefficients, np.arange(len(by_count)), by_count))
+
+
+def compare_with_pca(encoder: Encoder, train: Any, test: Any) -> Comparison:
+    """Fit PCA on all of `train` and score it and the encoder on all of `test`, both [N, D] in raw units.
+
+    PCA sees the channels scaled as the model does. Both rebuild a row with gaps from the values that it has.
+    """
+    train, test = (read_rows(encoder, as_recording(encoder, data), slice(None)) for data in (train, test))
+    if np.isnan(train).all() or np.isnan(test).all():
+        raise InputError("The training or the test rows hold no value. Give rows that are not all missing.")
+    return compare_coded(encoder, train, code_rows(encoder, test[~np.isnan(test).all(1)]))
+
+
+def compare_coded(encoder: Encoder, train: np.ndarray, test: Coded) -> Comparison:
+    mean, axes = _fit_pca(scaled(encoder, train))
+    axes = axes[: max(encoder.n_components + 1, 2)]
+    residuals, step = (test.signal - mean) * test.observed, _BASIS_ENTRIES // axes.size + 1
+    sums = np.zeros((2, len(axes) + 1))
+    for start in range(0, len(residuals), step):
+        sums += _error_sums(residuals[start : start + step], test.observed[start : start + step], axes)
+    count = test.observed.sum()
+    return Comparison(
+        coefficients=float(test.on.sum(1).mean()),
+        mae=float(np.abs(test.error).sum() / count),
+        rmse=float(np.sqrt(np.square(test.error).sum() / count)),
+        pca_mae_by_count=sums[0] / count,
+        pca_rmse_by_count=np.sqrt(sums[1] / count),
+    )
+
+
+def _fit_pca(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and [D, D] axes by falling variance. Each covariance comes from the rows that have both values."""
+    observed = (~np.isnan(rows)).astype(np.float64)
+    mean = np.nansum(rows, 0) / observed.sum(0).clip(1)
+    centred = np.nan_to_num(rows - mean)
+    covariance = centred.T @ centred / (observed.T @ observed).clip(1)
+    return mean, np.linalg.eigh(covariance).eigenvectors.T[::-1]
+
+
+def _error_sums(residuals: np.ndarray, observed: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """[2, M + 1]: absolute and squared errors after least squares on the first 0, 1, … M axes."""
+    patterns = observed[:1] if (observed == observed[0]).all() else observed
+    seen = torch.from_numpy(axes * patterns[:, None, :])
+    # Gram–Schmidt on the observed channels, for all rows at once.
+    factor = torch.linalg.cholesky(seen @ seen.mT + _RIDGE * torch.eye(len(axes), dtype=seen.dtype))
+    basis = torch.linalg.solve_triangular(factor, seen, upper=False).numpy()
+    sums = [(np.abs(residuals).sum(), np.square(residuals).sum())]
+    for axis in basis.transpose(1, 0, 2):
+        residuals = residuals - (residuals * axis).sum(1, keepdims=True) * axis
+        sums.append((np.abs(residuals).sum(), np.square(residuals).sum()))
+    return np.array(sums).T

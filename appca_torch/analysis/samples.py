@@ -1,0 +1,74 @@
+"""Bounded samples of a recording of any length. The same recording always gives the same sample."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from appca_torch.data.recording import Recording
+from appca_torch.errors import InputError
+from appca_torch.model.encoder import Encoder
+from appca_torch.model.named_columns import match_channels
+
+_SCATTER_UP_TO = 2_000_000  # rows; a longer recording is on disk, where each place visited costs a read
+_RUN = 4
+
+
+class Sample(NamedTuple):
+    positions: np.ndarray  # [n], ascending
+    rows: np.ndarray  # [n, D] float64 in raw units; each holds at least one value
+    drawn: int  # with the wholly missing rows
+    available: int
+
+
+def as_recording(encoder: Encoder, data: Any) -> Recording:
+    """A recording, an array, a tensor or a data frame as a recording. An array is not copied."""
+    if isinstance(data, Recording):
+        return data
+    values = data if isinstance(data, np.ndarray) else match_channels(data, None, encoder.channels).numpy(force=True)
+    if values.ndim != 2 or not len(values):
+        raise InputError(f"Expected rows × channels, but the shape is {values.shape}.")
+    return Recording(values, encoder.channels)
+
+
+def read_rows(encoder: Encoder, recording: Recording, rows: np.ndarray | slice) -> np.ndarray:
+    """[n, D] float64, with the model's channels in its order."""
+    values = match_channels(recording.values[rows], recording.channels, encoder.channels)
+    return values.numpy().astype(np.float64)
+
+
+def whole(recording: Recording) -> np.ndarray:
+    return np.array([[0, len(recording.values)]])
+
+
+def draw_sample(encoder: Encoder, recording: Recording, spans: np.ndarray | None = None, most: int = 48_000) -> Sample:
+    """All rows of the [S, 2] `spans`, or about `most` from all over them; fewer where the rows are wide."""
+    spans = whole(recording) if spans is None else spans
+    positions = spread_over(spans, min(most, max(most // 8, most * 32 // len(encoder.channels))))
+    rows = read_rows(encoder, recording, positions)
+    live = ~np.isnan(rows).all(1)
+    return Sample(positions[live], rows[live], len(positions), int(np.diff(spans).sum()))
+
+
+def spread_over(spans: np.ndarray, count: int) -> np.ndarray:
+    """One random place in each of many equal stretches: even like a stride, but in step with no rhythm."""
+    lengths = spans[:, 1] - spans[:, 0]
+    total = int(lengths.sum())
+    if total <= count:
+        offsets = np.arange(total)
+    else:
+        run = _RUN if total > _SCATTER_UP_TO and count > 1000 else 1
+        edges = np.arange(count // run + 1) * total // (count // run)
+        starts = np.random.default_rng(0).integers(edges[:-1], edges[1:] - run + 1)
+        offsets = (starts[:, None] + np.arange(run)).ravel()
+    ends = lengths.cumsum()
+    span = np.searchsorted(ends, offsets, side="right")
+    return spans[span, 1] - (ends[span] - offsets)
+
+
+def thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows[spread_over(np.array([[0, len(rows)]]), count)]
+
+
+def ratio(part: Any, total: Any) -> np.ndarray:
+    """NaN where the total is zero."""
+    return np.asarray(part / np.where(total > 0, total, np.nan))

@@ -1,0 +1,82 @@
+"""How much of each sensor the model explains, and which sensors are worth wearing."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from appca_torch.analysis.channels import scaled, sensor_groups
+from appca_torch.analysis.features import Coded
+from appca_torch.analysis.samples import as_recording, draw_sample, ratio, thinned
+from appca_torch.model.encoder import Encoder
+from appca_torch.model.inference import EXACT_FEATURES
+
+MOST_RANKED = 16
+SHORTLIST = 5  # sensors tried at each step, where there are more than MOST_RANKED
+_EFFORT = 400_000  # rough microseconds for the search, and again for the scores
+_FEWEST_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Entry i is about wearing `sensors[: i + 1]`. Shares are of the variance of all channels."""
+
+    sensors: list[str]  # best first
+    measured: np.ndarray  # the share that lies in those sensors' own channels
+    lost: np.ndarray  # the share that is neither measured nor predicted from them
+    n_sensors: int  # that have values; at most 16 are ranked
+    n_rows: int  # that were scored
+
+
+def explained_by_sensor(encoder: Encoder, coded: Coded) -> dict[str, float]:
+    """NaN for a sensor that is constant or has no value."""
+    return {name: coded.explained(group) for name, group in sensor_groups(encoder).items()}
+
+
+def rank_sensors(encoder: Encoder, data: Any) -> Ranking:
+    """Add sensors greedily by how well those chosen predict all channels of a sample of `data`."""
+    return rank_on_rows(encoder, draw_sample(encoder, as_recording(encoder, data)).rows)
+
+
+@torch.no_grad()
+def rank_on_rows(encoder: Encoder, rows: np.ndarray) -> Ranking:
+    has_values = ~np.isnan(rows).all(0)
+    groups = {name: group for name, group in sensor_groups(encoder).items() if has_values[group].any()}
+    steps, exhaustive = min(len(groups), MOST_RANKED), len(groups) <= MOST_RANKED
+    rows = thinned(rows, _affordable_rows(encoder, steps))
+    searched = thinned(rows, _affordable_rows(encoder, steps * (steps + 1) // 2 if exhaustive else steps * SHORTLIST))
+    order: list[str] = []
+    worn: list[int] = []
+    total = np.nansum(scaled(encoder, rows) ** 2, 0)
+    measured, lost = np.zeros((2, steps))
+    for step in range(steps):
+        candidates = {name: group for name, group in groups.items() if name not in order}
+        names = list(candidates) if exhaustive else _shortlist(_errors(encoder, searched, worn), candidates)
+        order.append(min(names, key=lambda name: np.square(_errors(encoder, searched, worn + groups[name])).sum()))
+        worn += groups[order[-1]]
+        measured[step], lost[step] = total[worn].sum(), np.square(_errors(encoder, rows, worn)).sum()
+    return Ranking(order, ratio(measured, total.sum()), ratio(lost, total.sum()), len(groups), len(rows))
+
+
+def _errors(encoder: Encoder, rows: np.ndarray, worn: list[int]) -> np.ndarray:
+    """[n, D] in the model's units, when only the `worn` channels are known. Zero where there is no truth."""
+    known = np.full_like(rows, np.nan)
+    known[:, worn] = rows[:, worn]
+    errors = (rows - encoder.impute(known).numpy(force=True)) / encoder.scale.numpy(force=True)
+    return np.where(np.isnan(errors), 0.0, errors)
+
+
+def _shortlist(errors: np.ndarray, candidates: dict[str, list[int]]) -> list[str]:
+    """The sensors whose channels, one at a time, would remove most of the errors by linear regression."""
+    products = errors.T @ errors
+    gains = np.nan_to_num(ratio(np.square(products).sum(0), products.diagonal()))
+    return sorted(candidates, key=lambda name: -gains[candidates[name]].sum())[:SHORTLIST]
+
+
+def _affordable_rows(encoder: Encoder, trials: int) -> int:
+    """From the model's size and never from a clock, so that every machine gives the same ranking."""
+    n_features, n_channels = encoder.n_components, len(encoder.channels)
+    inference = 2**n_features / 200 if n_features <= EXACT_FEATURES else n_features**2 / 60
+    per_row = 0.5 + inference + n_channels * (0.04 + n_features**2 / 8000)
+    return max(_FEWEST_ROWS, int(_EFFORT / (per_row * max(trials, 1))))
