@@ -150,8 +150,6 @@ def select_channels(
         if not found:
             close = get_close_matches(str(pattern), names, 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise InputError(
-                f"{option}={pattern!r} matches none of the {len(names)} columns: {listing(names)}.{hint}"
-            )
+            raise InputError(f"{option}={pattern!r} matches none of the {len(names)} columns: {listing(names)}.{hint}")
         chosen += found
     return list(dict.fromkeys(chosen))

@@ -30,8 +30,8 @@ SIGNATURES = {
 ZIP_MEMBERS = {
     "xl/": "sheets.open_workbook",
     "content.xml": "sheets.open_workbook",
-    "log.bin": "actigraphy.open_actigraphy",
-    "activity.bin": "actigraphy.open_actigraphy",
+    "log.bin": "gt3x.open_gt3x",
+    "activity.bin": "gt3x.open_gt3x",
 }
 SUFFIXES = {
     ".npy": "arrays.open_npy",

@@ -1,7 +1,5 @@
-"""Raw ActiGraph .gt3x, Axivity .cwa and GENEActiv .bin files."""
+"""Raw Axivity .cwa and GENEActiv .bin files."""
 
-import re
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,17 +15,8 @@ QUANTITIES = {"acceleration": ("acc", "g"), "gyroscope": ("gyr", "deg/s"), "magn
 
 
 def open_actigraphy(path: Path, options: ReadOptions) -> Table:
-    actfast = import_extra("actfast", "gt3x", "Reading .gt3x, .cwa and GENEActiv .bin files")
-    if zipfile.is_zipfile(path):
-        limits.check_archive(path)
-        with zipfile.ZipFile(path) as archive:
-            if "log.bin" not in archive.namelist():
-                raise InputError(
-                    "it is in the older .gt3x format. Convert it to CSV with ActiLife or read.gt3x."
-                )
-    limits.check_size(
-        path.stat().st_size, limits.MAX_LOADED_BYTES, "Export it as CSV with the maker's program."
-    )
+    actfast = import_extra("actfast", "cwa", "Reading Axivity .cwa and GENEActiv .bin files")
+    limits.check_size(path.stat().st_size, limits.MAX_LOADED_BYTES, "Export it as CSV with the maker's program.")
     result = actfast.read(path, lenient=True)
     series = next((s for s in result["timeseries"].values() if len(s.get("acceleration", ()))), None)
     if series is None:
@@ -45,12 +34,6 @@ def open_actigraphy(path: Path, options: ReadOptions) -> Table:
         dict(enumerate(units)),
         [" ".join(text.split()) for text in result["warnings"][:5]],
     )
-    if rate := re.match(r"[1-9]\d*", result["metadata"].get("info", {}).get("Sample Rate", "")):
-        table.rate = float(rate[0])
-    if result["metadata"].get("device_feature_enabled", {}).get("sleep_mode") == "true":
-        table.note(
-            "The device slept while it lay still. Those stretches are gaps in time, not repeated rows."
-        )
     return table
 
 

@@ -2,7 +2,9 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from appca_torch.errors import InputError, import_extra
 
 DEEPEST = 32
 MOST_CELLS = 10_000  # of a MATLAB cell array that is searched for arrays
-OPAQUE = "it holds MATLAB tables or objects, which only MATLAB can read. Export them with writetable or table2array."
+OPAQUE = "it holds MATLAB tables or objects, which only MATLAB can read. Export them with writetable."
 
 
 def open_npz(path: Path, options: ReadOptions) -> Table:
@@ -28,11 +30,25 @@ def open_npz(path: Path, options: ReadOptions) -> Table:
     return container_table(contents, options)
 
 
+@dataclass(frozen=True)
+class _Dataset:
+    """Opens its file for each read, so that no lock outlasts the reading."""
+
+    h5py: ModuleType
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with self.h5py.File(self.path, "r") as file:
+            return file[self.name][index]
+
+
 def open_hdf5(path: Path, options: ReadOptions) -> Table:
     h5py = import_extra("h5py", "hdf5", "Reading HDF5 and MATLAB 7.3 files")
     with path.open("rb") as raw:
         matlab = raw.read(6) == b"MATLAB"
-    file = h5py.File(path, "r")  # it closes when the last of its arrays is let go
     contents = Contents("MATLAB 7.3", ".", reversed_axes=True) if matlab else Contents("HDF5", "/")
     seen = set()
 
@@ -59,11 +75,12 @@ def open_hdf5(path: Path, options: ReadOptions) -> Table:
                 for i, cell in enumerate(cells, 1):
                     visit((*key, str(i)), cell)
         elif not (_is_matlab_text(node) or {"MATLAB_empty", "MATLAB_object_decode"} & set(node.attrs)):
-            contents.arrays[key] = node
+            contents.arrays[key] = _Dataset(h5py, path, node.name, node.shape, node.dtype)
 
-    visit((), file)
-    if not contents.arrays and "#subsystem#" in file:
-        raise InputError(OPAQUE)
+    with h5py.File(path, "r") as file:
+        visit((), file)
+        if not contents.arrays and "#subsystem#" in file:
+            raise InputError(OPAQUE)
     return container_table(contents, options)
 
 

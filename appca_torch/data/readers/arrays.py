@@ -71,9 +71,7 @@ def columns_of(array: Any, flip: bool = False) -> Columns:
     """The columns of a vector, a matrix or an array of records, unnamed unless they are fields."""
     long_axes = [axis for axis, length in enumerate(array.shape) if length != 1]
     if len(long_axes) > 2 or not array.shape:
-        raise InputError(
-            f"the array has shape {array.shape}. Reshape it to rows × channels and save it again."
-        )
+        raise InputError(f"the array has shape {array.shape}. Reshape it to rows × channels and save it again.")
     axes = long_axes if len(array.shape) > 2 and long_axes else range(min(len(array.shape), 2))
     axis = axes[-1] if flip else axes[0]
     rows = array.shape[axis]

@@ -4,20 +4,35 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-import numpy as np
 import polars as pl
 
 from appca_torch.data.options import ReadOptions, setting
 from appca_torch.errors import InputError
 
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv")
-MISSING = ("", "nan", "na", "n/a", "<na>", "nat", "null", "none", "missing", "?", ".", "-", "--", "–", "—")
+MISSING: tuple[str, ...] = (
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "<na>",
+    "nat",
+    "null",
+    "none",
+    "missing",
+    "?",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+)
 MISSING += ("-nan(ind)", "nan(ind)", "-1.#ind", "1.#qnan", *SPREADSHEET_ERRORS)
 NUMBER = re.compile(
-    r"\(?[-+−]?(\d+[.,]?\d*|[.,]\d+|\d{1,3}([., '\xa0\u202f]\d{3})+([.,]\d*)?|inf|infinity)(e[-+−]?\d+)?[-)]?",
+    r"\(?[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., '\xa0\u202f]\d{3})+([.,]\d*)?|inf|infinity)"
+    r"(e[-+−]?\d+)?[-)]?",
     re.IGNORECASE,
 )
-LONGEST_LABEL = 200
 
 
 class Spelling:
@@ -106,16 +121,3 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
             f"Set {setting('decimal', 'comma')}, or decimal=point."
         )
     return "."
-
-
-def as_labels(cells: pl.Series, spelling: Spelling) -> tuple[np.ndarray, np.ndarray]:
-    """The text of each run of equal cells, "" for none, and the runs' lengths. 1.0 and 1 are one label."""
-    runs = cells.rle().struct.unnest()
-    text = trimmed(runs["value"].cast(pl.String)).str.normalize("NFC").fill_null("")
-    text = text.str.replace(r"^(?i)(nan|na|n/a|<na>|#n/a)$", "").str.slice(0, LONGEST_LABEL)
-    numeric = text.str.contains(r"^[-+]?\d+[.,]\d*([eE][-+]?\d+)?$")
-    if numeric.any():
-        numbers = spelling.numbers(text.to_frame())[0]
-        whole = (numeric & (numbers == numbers.round()) & (numbers.abs() < 2**53)).fill_null(False)
-        text = numbers.cast(pl.Int64, strict=False).cast(pl.String).zip_with(whole, text)
-    return text.to_numpy().astype(str), runs["len"].to_numpy().astype(np.intp)

@@ -16,6 +16,9 @@ from appca_torch.data.recording import Clock
 from appca_torch.errors import InputError
 
 Parser = Callable[[pl.Series], pl.Series]
+SECONDS_PER_PART = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "nano": 1e-9}
+DAY_OF_1970 = {"Excel": 25569, "MATLAB": 719529}
+COUNTER_PERIODS = [2**bits for bits in (4, 7, 8, 10, 12, 15, 16, 24, 31, 32)] + [10**n for n in range(2, 7)]
 UNIT_NAMES = {tick: unit for unit, tick in SECONDS_PER_UNIT.items()}
 
 
@@ -52,6 +55,9 @@ def build(table: Table, columns: list[Evidence], i: int, counter: bool, options:
         line.parsers[day] = _parser(table, columns[day], "date", options)
     if kind == "date" or day is not None:
         line.clock, line.reason = Clock(name, 1e-9, calendar=True, as_date=True), "dates"
+    elif parts := _clock_parts(columns, i):
+        line.parsers = {j: _in_seconds(columns[j].spelling, seconds) for j, seconds in parts.items()}
+        line.clock, line.reason, line.period = Clock(), "times of day", 3600 if 3600 not in parts.values() else 86400
     elif kind in ("time of day", "duration"):
         nanoseconds = line.parsers[i]
         line.parsers[i] = lambda cells: nanoseconds(cells) / 1e9
@@ -69,18 +75,30 @@ def build(table: Table, columns: list[Evidence], i: int, counter: bool, options:
             f"date_format='%d/%m/%Y %H:%M:%S', or set {setting('time', 'none')}."
         )
     line.filled = len(stamps) / (np.ptp(parsed.is_not_null().arg_true().to_numpy()) + 1)
-    steps = np.diff(stamps).astype(float)
+    steps = np.diff(Unwrapper(line)(stamps) if line.period else stamps).astype(float)
     line.rising, line.falling, line.step = share(steps > 0), share(steps < 0), mean_step(steps)
     if not line.reason:
         _infer_unit(line, column, stamps, options.rate or table.rate, options)
+        if line.clock.as_date:
+            steps = np.diff(line.parsers[i](column.cells).drop_nulls().to_numpy()).astype(float)
+            line.step = mean_step(steps)
     if line.clock.tick and line.step and not line.counter:
-        blur = (
-            np.ptp(steps[np.abs(steps - line.step) < 0.6 * line.step], axis=0)
-            if line.rising > 0.99 and len(steps) > 8
-            else 0
-        )
-        line.rate = _rounded(1 / (line.step * line.clock.tick), blur / (line.step * len(steps)) + 1e-7)
+        line.rate = _rate(steps, line.step, line.clock.tick)
     return line
+
+
+def _clock_parts(columns: list[Evidence], i: int) -> dict[int, float]:
+    """The seconds that each column counts, where hours, minutes and seconds have columns of their own."""
+    if names.calendar_part(columns[i].name) != "second":
+        return {}
+    found = {names.calendar_part(c.name): j for j, c in enumerate(columns) if c.kind == "number"}
+    if found.get("second") != i or "minute" not in found:
+        return {}
+    return {found[part]: seconds for part, seconds in SECONDS_PER_PART.items() if part in found}
+
+
+def _in_seconds(spelling: Spelling, seconds: float) -> Parser:
+    return lambda cells: _numbers(cells, spelling, whole=False) * seconds
 
 
 def _date_beside(columns: list[Evidence], i: int) -> int | None:
@@ -106,9 +124,7 @@ def _parser(table: Table, column: Evidence, kind: str, options: ReadOptions) -> 
     if kind == "time of day":
         return lambda cells: dates.times_of_day(spelling.present(cells))
     if kind == "duration":
-        return lambda cells: (
-            spelling.present(cells).str.extract(dates.SECONDS).cast(pl.Float64, strict=False) * 1e9
-        )
+        return lambda cells: spelling.present(cells).str.extract(dates.SECONDS).cast(pl.Float64, strict=False) * 1e9
     whole = column.whole and np.abs(column.numbers).max() < 2**63 and share(column.steps > 0) > 0.5
     return lambda cells: _numbers(cells, spelling, whole or dtype.is_integer())
 
@@ -127,15 +143,14 @@ def _numbers(cells: pl.Series, spelling: Spelling, whole: bool) -> pl.Series:
     return numbers
 
 
-def _infer_unit(
-    line: Timeline, column: Evidence, stamps: np.ndarray, rate: float | None, options: ReadOptions
-) -> None:
+def _infer_unit(line: Timeline, column: Evidence, stamps: np.ndarray, rate: float | None, options: ReadOptions) -> None:
     name, level, step = column.name or "time", float(np.median(stamps)), line.step
     unit = options.time_unit or ("samples" if line.counter else names.time_unit(column.name, column.unit))
     unit = unit or epoch_unit(stamps)
-    serial_date = (3e4 < level < 6e4 or 7e5 < level < 7.6e5) and (step < 2e-5 or "date" in names.words(name))
-    if unit is None and serial_date:  # days, as spreadsheets and MATLAB count them
-        unit = "d"
+    if unit is None and (step < 2e-5 or "date" in names.words(name)):
+        for program, zero in DAY_OF_1970.items():
+            if EPOCH_RANGE[0] < (level - zero) * 86400 < EPOCH_RANGE[1]:
+                return _count_days(line, column, zero, program)
     if unit == "samples" or (unit is None and column.counting and not rate):
         line.counter, line.clock = True, Clock(name, 1 / rate if rate else None)
         line.reason = "a counter" if rate else "a counter of unknown rate"
@@ -159,6 +174,16 @@ def _infer_unit(
     line.reason += ", judging by its steps" * line.guessed
 
 
+def _count_days(line: Timeline, column: Evidence, zero: int, program: str) -> None:
+    def parse(cells: pl.Series) -> pl.Series:
+        days = _numbers(cells, column.spelling, whole=False) - zero
+        return (days * 864e7).round().cast(pl.Int64, strict=False) * 10_000  # a float holds no more than 10 µs
+
+    line.parsers = dict.fromkeys(line.parsers, parse)
+    line.clock = Clock(column.name or "time", 1e-9, calendar=True, as_date=True)
+    line.reason = f"days, as {program} counts them"
+
+
 def mean_step(steps: np.ndarray) -> float:
     """The time from row to row, leaving out gaps, but allowing for coarse stamps and bursts."""
     advancing = np.flatnonzero(steps > 0)
@@ -166,21 +191,21 @@ def mean_step(steps: np.ndarray) -> float:
         return 0.0
     typical = np.median(steps[advancing])
     regular = steps[(steps > 0.4 * typical) & (steps < 1.6 * typical)]
-    if len(regular) >= 0.7 * len(steps) and share((steps >= 0) & (steps <= 0.4 * typical)) < 0.02:
+    bursts = share((steps >= 0) & (steps <= 0.4 * typical)) > 0.02 or (steps > 8 * typical).sum() > 3 + len(steps) / 30
+    if len(regular) >= 0.7 * len(steps) and not bursts:
         return float(regular.mean())
     inner = steps[advancing[0] + 1 : advancing[-1] + 1] if len(advancing) > 1 else steps
     longest = 3 * np.quantile(steps[advancing], 0.97, method="lower")
-    return (
-        float(inner[(inner >= 0) & (inner <= longest)].mean())
-        if len(advancing) > 2
-        else float(inner.clip(0).mean())
-    )
+    return float(inner[(inner >= 0) & (inner <= longest)].mean()) if len(advancing) > 2 else float(inner.clip(0).mean())
 
 
-def _rounded(rate: float, tolerance: float) -> float:
-    """The roundest rate that the stamps cannot tell from this one."""
+def _rate(steps: np.ndarray, step: float, tick: float) -> float:
+    """The roundest rate that the stamps cannot tell from the measured one."""
+    rate = 1 / (step * tick)
+    regular = steps[np.abs(steps - step) < 0.6 * step]
+    blur = np.ptp(regular) / regular.sum() if len(regular) > 8 else 0
     roundings = (float(f"{rate:.{digits}g}") for digits in range(1, 8))
-    return next((r for r in roundings if abs(r / rate - 1) <= min(tolerance, 2e-3)), rate)
+    return next((r for r in roundings if abs(r / rate - 1) <= min(blur, 2e-3) + 1e-7), rate)
 
 
 def candidates(
@@ -229,6 +254,3 @@ class Unwrapper:
         added = added.cumsum() + self.offset
         self.last, self.offset = stamps[-1:], added[-1]
         return stamps + added
-
-
-COUNTER_PERIODS = [2**bits for bits in (4, 7, 8, 10, 12, 15, 16, 24, 31, 32)] + [10**n for n in range(2, 7)]

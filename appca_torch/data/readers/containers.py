@@ -51,30 +51,19 @@ def container_table(contents: Contents, options: ReadOptions) -> Table:
         and (contents.is_matrix(key) or not _is_companion(key[-1]))
     ]
     if not signals:
-        raise InputError(
-            "it holds no array of numbers. Save a plain matrix of rows × channels, or export it as CSV."
-        )
+        raise InputError("it holds no array of numbers. Save a plain matrix of rows × channels, or export it as CSV.")
     key = _infer_key(contents, signals) if options.key is None else _find_key(contents, signals, options.key)
     members = [key] if key in contents.arrays else _members(contents, signals, key, options)
     parts = {member: _columns(contents, member, options) for member in members}
     rows = parts[members[0]].rows
-    check_shape(
-        rows, sum(len(part.names) for part in parts.values()), options, not contents.is_matrix(members[0])
-    )
+    check_shape(rows, sum(len(part.names) for part in parts.values()), options, not contents.is_matrix(members[0]))
     group = key[:-1] if key in contents.arrays else key
-    parts = {
-        k: replace(part, names=_names(contents, k, part, group, len(parts))) for k, part in parts.items()
-    }
+    parts = {k: replace(part, names=_names(contents, k, part, group, len(parts))) for k, part in parts.items()}
     width = sum(len(part.names) for part in parts.values())
     homes = {member[:depth] for member in members for depth in range(len(member))}
     for other in sorted(contents.arrays, key=len, reverse=True):
         beside = other[:-1] == group or (other[:-1] in homes and _is_companion(other[-1]))
-        if (
-            beside
-            and other not in parts
-            and contents.shape(other) == (rows,)
-            and not contents.is_matrix(other)
-        ):
+        if beside and other not in parts and contents.shape(other) == (rows,) and not contents.is_matrix(other):
             parts[other] = replace(_columns(contents, other, options), names=[other[-1]])
     table = array_table(list(parts.values()), f"{contents.format}, {contents.spell(key)}")
     table.aside = set(range(width, len(table.names)))
@@ -131,7 +120,7 @@ def _choose_one(contents: Contents, keys: list[Key], trouble: str) -> InputError
             choices += members
     joined = ", or key=/ for all side by side" if [group for group, _ in groups] == [()] else ""
     example = setting("key", contents.spell(choices[0]))
-    return InputError(f"{trouble}: {listing(entries)}. Choose one, as in {example}{joined}.")
+    return InputError(f"{trouble}: {listing(entries, 8)}. Choose one, as in {example}{joined}.")
 
 
 def _find_key(contents: Contents, signals: list[Key], text: str) -> Key:
@@ -141,14 +130,10 @@ def _find_key(contents: Contents, signals: list[Key], text: str) -> Key:
         return [piece for piece in re.split(r"[./]", path) if piece]
 
     wanted = pieces(text)
-    paths = {
-        key[:depth]: pieces("/".join(key[:depth])) for key in contents.arrays for depth in range(len(key) + 1)
-    }
+    paths = {key[:depth]: pieces("/".join(key[:depth])) for key in contents.arrays for depth in range(len(key) + 1)}
     found = [key for key, path in paths.items() if path == wanted]
     ending = [piece.casefold() for piece in wanted]
-    found = found or [
-        key for key, path in paths.items() if [p.casefold() for p in path[-len(wanted) :]] == ending
-    ]
+    found = found or [key for key, path in paths.items() if [p.casefold() for p in path[-len(wanted) :]] == ending]
     found = [key for key in found if any(signal[: len(key)] == key for signal in signals)]
     if len(found) == 1:
         return found[0]
@@ -210,11 +195,8 @@ def _rate(contents: Contents, key: Key) -> float | None:
     found = {}
     for other, value in (contents.attributes | contents.arrays).items():
         place = other[:-1] if len(other) > 1 and other[-1] == key[-1] else other
-        if RATE_NAME.fullmatch(place[-1]) and key[: len(place) - 1] == place[:-1]:
-            if (
-                np.prod(value.shape) == 1
-                and value.dtype.kind in "fiu"
-                and 0 < (rate := np.ravel(value[...])[0]) < np.inf
-            ):
-                found[len(place)] = float(rate)
+        near = RATE_NAME.fullmatch(place[-1]) and key[: len(place) - 1] == place[:-1]
+        if near and np.prod(value.shape) == 1 and value.dtype.kind in "fiu":
+            found[len(place)] = float(np.ravel(value[...])[0])
+    found = {depth: rate for depth, rate in found.items() if 0 < rate < np.inf}
     return found[max(found)] if found else None

@@ -14,7 +14,8 @@ _ZONE = r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<zh>[0-9]{2}):
 DATE = (
     r"(?i)^[\['#]?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?P<a>[0-9]{{1,4}}|{_MONTH})(?P<joint>[-/. ]) ?(?P<b>[0-9]{{1,2}}|{_MONTH})[-/., ]+(?P<c>[0-9]{{1,4}})"
-    rf"(?:[t _,-]+(?P<h>[0-9]{{1,2}})[:.-](?P<m>[0-9]{{1,2}})(?:[:.-](?P<s>[0-9]{{1,2}}){_FRACTION})?{_ZONE})?"
+    rf"(?:[t _,-]+(?P<h>[0-9]{{1,2}})[:.-](?P<m>[0-9]{{1,2}})"
+    rf"(?:[:.-](?P<s>[0-9]{{1,2}}){_FRACTION})?{_ZONE})?"
     r"[\]']?$"
 )
 TIME_OF_DAY = (
@@ -22,9 +23,7 @@ TIME_OF_DAY = (
     rf"{_FRACTION} ?(?P<half>[ap]m)?$"
 )
 SECONDS = r"^(-?[0-9.]+(?:[eE][-+]?[0-9]+)?) (?:s|sec|secs|seconds)$"  # MATLAB's and R's durations
-ANY_TIME = re.compile(
-    "|".join(re.sub(r"\(\?i\)|(?<=\()\?P<\w+>", "", p) for p in (DATE, TIME_OF_DAY, SECONDS)), re.I
-)
+ANY_TIME = re.compile("|".join(re.sub(r"\(\?i\)|(?<=\()\?P<\w+>", "", p) for p in (DATE, TIME_OF_DAY, SECONDS)), re.I)
 NANO = 10**9
 
 
@@ -33,8 +32,8 @@ def _field(name: str) -> pl.Expr:
 
 
 def _clock_nanoseconds(minutes_first: pl.Expr) -> pl.Expr:
-    hour = pl.when(pl.col("half").is_null()).then(_field("h"))
-    hour = hour.otherwise(_field("h") % 12 + 12 * (pl.col("half").str.to_lowercase() == "pm").cast(pl.Int64))
+    afternoon = (pl.col("half").str.to_lowercase() == "pm").cast(pl.Int64)
+    hour = (_field("h") % 12 + 12 * afternoon).fill_null(_field("h"))
     seconds = (hour * 60 + _field("m")) * pl.when(minutes_first).then(1).otherwise(60) + _field("s")
     digits = pl.col("fraction")
     digits = pl.when(pl.col("mark") == ":").then(digits.str.zfill(3)).otherwise(digits)  # :5 is 5 ms
@@ -58,9 +57,7 @@ def _dates(parts: pl.DataFrame, order: str) -> pl.Series:
     year = pl.when(year < 69).then(year + 2000).when(year < 100).then(year + 1900).otherwise(year)
     date = pl.format("{}-{}-{}", pl.when(year.is_between(1700, 2250)).then(year), month, day)
     midnight = date.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64) * 86400 * NANO
-    zone = (
-        (_field("zh") * 60 + _field("zm")) * 60 * NANO * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
-    )
+    zone = (_field("zh") * 60 + _field("zm")) * 60 * NANO * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     sound = (_field("h") <= 24) & (_field("m") < 60) & (_field("s") <= 60)
     return parts.select(pl.when(sound).then(midnight + _clock_nanoseconds(pl.lit(False)) - zone))[:, 0]
 
@@ -78,7 +75,10 @@ class DateReader:
         """Nanoseconds since 1970, in UTC where the text has a zone; null where unreadable."""
         if self.pattern:
             stamps = _strptime(text, self.pattern)
-            if self.given or stamps.null_count() == text.null_count():
+            if self.given:
+                return stamps
+            whole_year = r"^(19|20)\d\d" if self.order == "ymd" else r"^\d+\D\d+\D(19|20)\d\d"
+            if stamps.null_count() == text.null_count() and text.str.contains(whole_year).all():
                 return stamps
         if self.order is None:
             self.order = _order(pl.concat([self.earlier, text.rename("")]).drop_nulls())
@@ -86,9 +86,7 @@ class DateReader:
         parts = text.str.extract_groups(DATE).struct.unnest()
         stamps = _dates(parts, self.order or "dmy")
         if self.order and len(text) > 1000:
-            self.pattern = _quick_pattern(
-                text.head(50), stamps.head(50), self.order, parts["joint"][0] or "-"
-            )
+            self.pattern = _quick_pattern(text.head(50), stamps.head(50), self.order, parts["joint"][0] or "-")
         return stamps
 
 

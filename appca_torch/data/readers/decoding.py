@@ -57,9 +57,7 @@ class TextFile:
                 try:
                     data = decoder.decode(data).encode() if decoder else data
                 except UnicodeError:
-                    remedy = (
-                        f"Save it as UTF-8, or name another encoding, as in {setting('encoding', 'cp1252')}."
-                    )
+                    remedy = f"Save it as UTF-8, or name another encoding, as in {setting('encoding', 'cp1252')}."
                     raise InputError(f"it is not {self.encoding} text throughout. {remedy}") from None
                 if b"\0" in data:
                     padding += data.count(b"\0") if self.packing else 0
@@ -108,9 +106,7 @@ class TextFile:
         if self.code_page != "cp1252":
             return block.decode(self.code_page, "replace").encode()
         text = block.decode(errors="surrogateescape")  # what is valid UTF-8 stays so
-        return re.sub(
-            "[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text
-        ).encode()
+        return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text).encode()
 
 
 def _wide_encoding(start: bytes) -> str | None:

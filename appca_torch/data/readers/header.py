@@ -15,6 +15,7 @@ from appca_torch.errors import InputError
 
 HEAD_ROWS = 1000
 Row = list[str]
+PANDAS_BLANK = re.compile(r"Unnamed: \d+_level_\d+")
 SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|median|std|sd|min|max|count)\b.*", re.I)
 
 
@@ -40,23 +41,19 @@ class Shape:
         filled = [row for row in rows if any(row)]
         body = _last_with_values(filled)
         if not body:
-            trouble = (
-                "holds no rows of data."
-                if len(filled) < 2
-                else f"has no table of numbers in its first {HEAD_ROWS:,} lines. Export it as CSV, or name its separator, as in {setting('separator', 'tab')}."
+            if len(filled) < 2:
+                raise InputError("it holds no rows of data.")
+            raise InputError(
+                f"it has no table of numbers in its first {HEAD_ROWS:,} lines. "
+                f"Export it as CSV, or name its separator, as in {setting('separator', 'tab')}."
             )
-            raise InputError(f"it {trouble}")
         counts = Counter(map(len, body))
-        self.usual_width = max(
-            counts, key=lambda width: (counts[width], -body.index(next(r for r in body if len(r) == width)))
-        )
+        self.usual_width = counts.most_common(1)[0][0]
         self.width = max(w for w, n in counts.items() if w == self.usual_width or n > max(1, len(body) / 10))
         columns = list(zip_longest(*body, fillvalue=""))[: self.width]
         present = [[cell for cell in column if cell.lower() not in self.missing] for column in columns]
         self.numeric = [
-            i
-            for i, cells in enumerate(present)
-            if cells and 2 * sum(map(is_value, cells[-5:])) >= len(cells[-5:])
+            i for i, cells in enumerate(present) if cells and 2 * sum(map(is_value, cells[-5:])) >= len(cells[-5:])
         ]
         self.dense = [i for i in self.numeric if len(present[i]) > 0.9 * len(body)]
         self.used = max((i + 1 for i, column in enumerate(columns) if any(column)), default=0)
@@ -64,7 +61,7 @@ class Shape:
     def count(self, row: Row) -> tuple[int, int]:
         """How many of the numeric columns hold a value, and how many hold text."""
         cells = [row[i] for i in self.numeric if i < len(row) and row[i].lower() not in self.missing]
-        values = sum(map(is_value, cells))
+        values = 0 if sum(map(bool, row)) > 1 and _is_quantities(row) else sum(map(is_value, cells))
         return values, len(cells) - values
 
     def fits(self, row: Row) -> bool:
@@ -99,13 +96,11 @@ def find_header(rows: list[Row], shape: Shape, options: ReadOptions) -> Header:
         if given >= len(rows) or not any(rows[given]):
             raise InputError(f"header={options.header} is not a line of names. Count the lines from 1.")
         start = _first_data_row(rows, shape, given + 1)
-        return _read_names(
-            rows, [given, *(i for i in range(given + 1, start) if _is_units(rows[i]))], start, shape
-        )
+        return _read_names(rows, [given, *(i for i in range(given + 1, start) if _is_units(rows[i]))], start, shape)
     start = _first_data_row(rows, shape, 0)
     if options.header != "none":
         following = next((row for row in rows[start + 1 :] if any(row)), [])
-        if _numbers_the_columns(rows[start], following):
+        if rows[start][0].lower() not in shape.missing - {""} and _numbers_the_columns(rows[start], following):
             first = "" if is_value(rows[start][0]) else rows[start][0]
             return Header(start + 1, [first] + [""] * (shape.width - 1), rows=[start])
         if above := _header_rows(rows, start, shape):
@@ -131,9 +126,7 @@ def _first_data_row(rows: list[Row], shape: Shape, first: int) -> int:
         values, texts = shape.count(row)
         under_names = k > 1 and _is_names(rows[filled[k - 2]], shape) and not _is_names(row, shape)
         missing = not values and not texts and all(c.lower() in shape.missing for c in row)
-        if not (
-            ((values > texts or missing) and shape.fits(row)) or (values and values >= texts and under_names)
-        ):
+        if not (((values > texts or missing) and shape.fits(row)) or (values and values >= texts and under_names)):
             break
         k -= 1
     start = filled[k]
@@ -155,7 +148,7 @@ def _is_names(row: Row, shape: Shape) -> bool:
     values, texts = shape.count(row)
     named = sum(map(bool, row))
     if shape.used == 1:
-        return named == 1 and not values and ":" not in row[0]
+        return named in (1, shape.width) and texts > 0 and ":" not in row[0]
     enough = named > shape.used / 2 or (len(row) == 2 and not row[0] and named == 1)
     return enough and len(row) >= shape.used - 1 and texts > values and (named > 1 or not row[0])
 
@@ -191,18 +184,12 @@ def _header_rows(rows: list[Row], start: int, shape: Shape) -> list[int]:
     found.insert(0, above.pop())
     while above and above[-1] == found[0] - 1 and len(found) < 5:
         upper = rows[above[-1]]
-        levels = [rows[i] for i in found if not _is_units(rows[i]) and not _is_quantities(rows[i])] or [
-            rows[found[0]]
-        ]
+        levels = [rows[i] for i in found if not _is_units(rows[i]) and not _is_quantities(rows[i])] or [rows[found[0]]]
         combined = [cells for cells in zip_longest(*levels, fillvalue="") if any(cells)]
         groups = [cell for cell in upper if cell]
         repeats = len(set(combined)) < len(combined) and (len(groups) > 1 or not upper[0])
         grouping = _is_names(upper, shape) and len(set(groups)) < len(groups) >= shape.used - 1
-        if (
-            not (repeats or grouping)
-            or any(upper[max(shape.width, len(levels[0])) :])
-            or groups[0].endswith(":")
-        ):
+        if not (repeats or grouping) or any(upper[max(shape.width, len(levels[0])) :]) or groups[0].endswith(":"):
             break
         found.insert(0, above.pop())
     return found
@@ -214,18 +201,11 @@ def _read_names(rows: list[Row], found: list[int], start: int, shape: Shape) -> 
     index_name = ""
     for i in found:
         row = [" ".join(normalize("NFC", cell).split()) for cell in rows[i]]
-        if (
-            len(row) == shape.used - 1
-            and (len(row) == shape.width - 1)
-            and row[-1]
-            and _has_row_names(rows[start:])
-        ):
+        if len(row) == shape.used - 1 and (len(row) == shape.width - 1) and row[-1] and _has_row_names(rows[start:]):
             row = ["", *row]
         if levels and _is_quantities(row):
             hertz = {
-                j: cell[:-2].replace(",", ".")
-                for j, cell in enumerate(row)
-                if re.fullmatch(r"\d+[.,]?\d* ?Hz", cell)
+                j: cell[:-2].replace(",", ".") for j, cell in enumerate(row) if re.fullmatch(r"\d+[.,]?\d* ?Hz", cell)
             }
             header.rates |= {j: float(cell) for j, cell in hertz.items() if float(cell)}
         elif levels and len(row) > 2 and not any(row[1:]):
@@ -240,7 +220,7 @@ def _read_names(rows: list[Row], found: list[int], start: int, shape: Shape) -> 
             upper[j] = upper[j] or (upper[j - 1] if levels[-1][j] else "")
     columns = zip_longest(*levels, fillvalue="")
     header.names = [
-        "_".join(dict.fromkeys(c for c in cells if c and not c.startswith("Unnamed: "))) for cells in columns
+        "_".join(dict.fromkeys(c for c in cells if c and not PANDAS_BLANK.fullmatch(c))) for cells in columns
     ]
     while len(header.names) > shape.width and not header.names[-1]:
         header.names.pop()

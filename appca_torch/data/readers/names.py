@@ -23,9 +23,10 @@ TIME_UNITS = {
     for word in spellings.split()
 }
 TIME = _set(
-    "time times timestamp timestamps stamp datetime date epoch epoc unix utc elapsed clock datenum "
-    "zeit zeitstempel datum tijd tid tiempo tempo temps czas aika время 时间 時間 時刻 시간"
+    "time times timestamp timestamps stamp datetime date epoch epoc unix utc elapsed datenum "
+    "zeit zeitstempel datum tijd tid tiempo czas aika время 时间 時間 時刻 시간"
 )
+PERHAPS_TIME = _set("t ts clock tempo temps")
 CALENDAR = _set("year month day hour minute second millisecond nano valid weekday yyyy")
 COUNTER = _set("packet counter sample samples frame frames seq nseq sequence tick ticks")
 INDEX = _set("index idx row rows unnamed level line record n i no nr id")
@@ -38,7 +39,8 @@ LABEL_LIKE = _set(
     "activity activities act action target state stage event events marker markers phase condition "
     "gesture task exercise posture category tag fog freeze freezing gt"
 )
-HOUSEKEEPING = _set("battery batt vbat vbatt rssi status quality accuracy checksum crc")
+HOUSEKEEPING = _set("battery batt vbat vbatt rssi")
+FLAGS = _set("status quality accuracy checksum crc")
 UNIT = re.compile(
     r"[\[(].*[\])]|-+|%|°.*|deg.*|rad.*|.*/\(?(s|sec|min|h)\b.*|.*/s[2²].*|[mμunk]?(s|g|v|t|m|n|a|pa|hz|nm)|"
     r"hpa|cm|sec(ond)?s?|min|lux|lx|gauss|[mr]?dps|[br]pm|a\.?u\.?|counts?|ticks?|bits?|mbar|volts?|no_?units?",
@@ -60,16 +62,15 @@ def unit_in(name: str) -> str:
 
 def time_unit(name: str, unit: str) -> str | None:
     """The unit of a time column, from its stated unit or the words of its name."""
-    known = [TIME_UNITS[word] for word in (*words(unit), *reversed(words(name))) if word in TIME_UNITS]
+    spelled = (*words(unit), *words(name)[-1:], *(word for word in words(name) if len(word) > 1))
+    known = [TIME_UNITS[word] for word in spelled if word in TIME_UNITS]
     return known[0] if known and words(name)[-2:] != ("of", "day") else None
 
 
 def is_only_time(name: str) -> bool:
     """A name that can mean nothing but time, unlike stride_time."""
     found = set(words(name))
-    return bool(
-        found & {"timestamp", "timestamps", "datetime"} or (found & TIME and found <= {*TIME, *TIME_UNITS})
-    )
+    return bool(found & {"timestamp", "timestamps", "datetime"} or (found & TIME and found <= {*TIME, *TIME_UNITS}))
 
 
 def mentions_time(name: str) -> bool:
@@ -80,12 +81,14 @@ def abbreviates_time(name: str, unit: str) -> bool:
     """t, t_ms, millis or "X [s]". Capitals matter in a unit: µS is a conductance."""
     found = set(words(name))
     stated = unicodedata.normalize("NFKC", unit) in TIME_UNITS
-    return stated or (bool(found) and found <= {"t", "ts", *TIME_UNITS} and not unit)
+    plain = bool(found - {"h", "hr", "min"}) and found <= {*PERHAPS_TIME, *TIME_UNITS}
+    return stated or (plain and not unit)
 
 
-def is_calendar_part(name: str) -> bool:
-    found = set(words(name)) - {"utc", "gps"}
-    return len(found) == 1 and found.pop().removesuffix("s") in CALENDAR
+def calendar_part(name: str) -> str:
+    """The part of a date that UTC_Hour or "seconds" stands for, or ""."""
+    found = " ".join(word for word in words(name) if word not in ("utc", "gps")).removesuffix("s")
+    return found if found in CALENDAR else ""
 
 
 def is_from(name: str, vocabulary: frozenset[str]) -> bool:

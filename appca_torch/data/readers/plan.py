@@ -77,9 +77,7 @@ def _choose_channels(shown: list[str], roles: list[Role], options: ReadOptions) 
         channels = [i for i, (role, _) in enumerate(roles) if role == "channel"]
         if not channels:
             taken = listing(f"{name} ({role}: {why})" for name, (role, why) in zip(shown, roles, strict=True))
-            raise InputError(
-                f"no column is a channel: {taken}. Name some with {setting('channels', '[a,b]')}."
-            )
+            raise InputError(f"no column is a channel: {taken}. Name some with {setting('channels', '[a,b]')}.")
         return channels
     channels = []
     for pattern in options.channels:
@@ -119,9 +117,8 @@ def _choose_timeline(
             lines = {j: line for j, line in lines.items() if _alike(line.rate, lines[nearest].rate)} or lines
     best = max(lines.values(), key=lambda line: line.merit)
     if best.guessed and best.clock.tick != 1:
-        table.note(
-            f"The unit of time is not stated; it is taken to be {best.reason.split()[1].rstrip(',')}. If not, set {setting('time_unit', 's')}, or ms, us or ns."
-        )
+        unit = clocks.UNIT_NAMES[best.clock.tick or 1]
+        table.note(f"Time is taken to be in {unit}. If it is not, set its unit, as in {setting('time_unit', 's')}.")
     return best
 
 
@@ -134,8 +131,9 @@ def _check_one_rate(rates: dict[int, float], shown: list[str]) -> None:
     for i, rate in rates.items():
         if not _alike(rate, rates[first]):
             raise InputError(
-                f"{shown[first]} is sampled at {rates[first]:.6g} Hz and {shown[i]} at {rate:.6g} Hz, so a row "
-                f"is not one moment. Choose channels of one rate, as with {setting('channels', '*ACC*')}."
+                f"{shown[first]} is sampled at {rates[first]:.6g} Hz and {shown[i]} at {rate:.6g} Hz, "
+                "so a row is not one moment. "
+                f"Choose channels of one rate, as with {setting('channels', '*ACC*')}."
             )
 
 
@@ -148,8 +146,6 @@ def _rate(
     measured = timeline.rate if timeline else None
     if stated and measured and not _alike(stated, measured):
         used = options.rate or measured
-        table.note(
-            f"The rate is given as {stated:.6g} Hz and the time stamps show {measured:.6g} Hz; {used:.6g} Hz is used."
-        )
+        table.note(f"The stated rate is {stated:.6g} Hz and the stamps show {measured:.6g} Hz; {used:.6g} Hz is used.")
         return used
     return stated or measured

@@ -1,6 +1,7 @@
 """What the lines above a table state: its rate, its date format, and two vendors' column layouts."""
 
 import re
+from itertools import pairwise
 
 from appca_torch.data.readers.evidence import EPOCH_RANGE
 from appca_torch.data.readers.header import Header, Row
@@ -8,9 +9,10 @@ from appca_torch.data.readers.table import Table
 
 _NUMBER = r"(\d+(?:\.\d+|,\d+(?= ?k?Hz))?(?:e[-+]?\d+)?)"
 _GAP = r"""[\s"':=,;]*(?:[\[(]?(?:in )?Hz[\])]?)?[\s"':=,;]*"""
+_VALUE = rf"(?:_hz)?{_GAP}{_NUMBER}(?: ?(k)Hz)?"
 RATES = [
-    rf"(?:sampl(?:e|ing)|update|output|data|measurement|frame)[ _]?(?:rate|freq(?:uency)?)(?:_hz)?{_GAP}{_NUMBER}(?: ?(k)Hz)?",
-    rf"(?:^|[,;\t])\W*(?:fs|odr|rate|frequency)(?:_hz)?{_GAP}{_NUMBER}(?: ?(k)Hz)?",
+    rf"(?:sampl(?:e|ing)|update|output|data|measurement|frame)[ _]?(?:rate|freq(?:uency)?){_VALUE}",
+    rf"(?:^|[,;\t])\W*(?:fs|odr|rate|frequency){_VALUE}",
     rf"(?:\b(?:created by|recorded|sampled)\b.{{0,200}}\bat |^\W*){_NUMBER} ?(k)?Hz",
 ]
 RATE_NAME = re.compile(
@@ -28,7 +30,7 @@ def read_preamble(table: Table, lines: list[str], rows: list[Row]) -> None:
         if (found := re.search(pattern, text, re.I | re.M)) and (rate := float(found[1].replace(",", "."))):
             table.rate = rate * (1000 if found[2] else 1)
             break
-    for keys, values in zip(rows, rows[1:], strict=False):  # a row of keys above a row of values
+    for keys, values in pairwise(rows):  # a row of keys above a row of values
         for key, value in zip(keys, values, strict=False):
             if not table.rate and RATE_NAME.fullmatch(key) and re.fullmatch(r"[1-9]\d*([.,]\d+)?", value):
                 table.rate = float(value.replace(",", "."))
@@ -40,9 +42,7 @@ def read_preamble(table: Table, lines: list[str], rows: list[Row]) -> None:
 
 
 def _name_geneactiv(table: Table, rows: list[Row]) -> None:
-    sensors, units = (
-        [row[1] for row in rows if row[:1] == [key] and row[1:]] for key in ("Sensor type", "Units")
-    )
+    sensors, units = ([row[1] for row in rows if row[:1] == [key] and row[1:]] for key in ("Sensor type", "Units"))
     if len(sensors) == len(table.names) - 1:
         known = (next((n for word, n in GENEACTIV.items() if word in s.lower()), s) for s in sensors)
         table.names = ["time", *known]
@@ -50,7 +50,7 @@ def _name_geneactiv(table: Table, rows: list[Row]) -> None:
 
 
 def empatica_start(rows: list[Row], header: Header) -> tuple[float, float] | None:
-    """An Empatica E4 file repeats its Unix start time across its first row, and its rate across the second."""
+    """An Empatica E4 file repeats its Unix start time across its first row, and its rate across the next."""
     if header.start or len(rows) < 3 or len(set(rows[0])) != 1 or len(set(rows[1])) != 1:
         return None
     try:

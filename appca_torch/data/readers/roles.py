@@ -32,18 +32,16 @@ def _by_name(column: Evidence, position: int, columns: list[Evidence]) -> Role:
         return "time", f"{kind}s" if kind != "time of day" else "times of day"
     if kind == "nested":
         return "ignored", "neither numbers nor text"
-    if position == 0 and not name and all(other.name for other in columns[1:]) and len(columns) > 1:
-        if kind == "text" or (
-            column.whole and (column.counting or not column.steady) and not column.unix_time
-        ):
-            return "index", "unnamed first column"
+    corner = position == 0 and not name and len(columns) > 1 and all(other.name for other in columns[1:])
+    if corner and (kind == "text" or (column.whole and (column.counting or not (column.steady or column.unix_time)))):
+        return "index", "unnamed first column"
     if role := name and (_identifier(column) or _label(column)):
         return role
     if kind == "text":
         return _text(column)
     if role := name and (_time(column, columns) or _numbering(column, position)):
         return role
-    if names.mentions(name, names.HOUSEKEEPING):
+    if names.mentions(name, names.HOUSEKEEPING) or (names.mentions(name, names.FLAGS) and column.whole):
         return "ignored", "device housekeeping"
     return ("channel", "empty at the start") if kind == "empty" else CHANNEL
 
@@ -64,7 +62,8 @@ def _identifier(column: Evidence) -> Role | None:
 
 def _label(column: Evidence) -> Role | None:
     if names.mentions(column.name, names.LABEL):
-        return "label", "by its name"
+        continuous = column.kind == "number" and not column.whole and column.distinct > MOST_CLASSES
+        return ("ignored", "named like a label, but continuous") if continuous else ("label", "by its name")
     if not names.mentions(column.name, names.LABEL_LIKE) or names.mentions_time(column.name):
         return None
     if column.kind == "empty":
@@ -79,18 +78,20 @@ def _text(column: Evidence) -> Role:
         return "time", "by its name"
     varies = column.distinct > 1 or not column.name
     few = column.distinct <= min(200, max(2, len(column.cells) // 2))
-    if varies and few and not names.mentions(column.name, names.HOUSEKEEPING):
+    if varies and few:
         return "label", "text with few values"
     return "ignored", f"text, such as {column.cells.drop_nulls()[0][:30]!r}"
 
 
 def _time(column: Evidence, columns: list[Evidence]) -> Role | None:
     name = column.name
-    if names.is_calendar_part(name):
-        parts = sum(names.is_calendar_part(other.name) for other in columns)
+    if part := names.calendar_part(name):
+        parts = {names.calendar_part(other.name) for other in columns if other.kind == "number"}
         if column.kind == "empty":
             return "empty", "time"
-        if parts > 1 or not column.rising:
+        if part == "second" and ("minute" in parts or column.never_falling):
+            return "time", "by its name"
+        if len(parts - {""}) > 1 or not column.rising:
             return "ignored", "part of a date"
     if column.kind == "empty":
         return ("empty", "time") if names.mentions_time(name) else None
@@ -100,9 +101,7 @@ def _time(column: Evidence, columns: list[Evidence]) -> Role | None:
         return "ignored", "a constant time"
     if names.abbreviates_time(name, column.unit):
         may_be_temperature = name == "T"
-        if column.steady or (
-            column.never_falling and not may_be_temperature and share(column.steps > 0) > 0.5
-        ):
+        if column.steady or (column.never_falling and not may_be_temperature and share(column.steps > 0) > 0.5):
             return "time", "by its name"
     if names.words(name) in (("dt",), ("delta", "t"), ("delta", "time"), ("time", "delta")):
         return "ignored", "time steps"
@@ -126,7 +125,7 @@ def _numbering(column: Evidence, position: int) -> Role | None:
 
 
 def _find_unnamed_time(columns: list[Evidence], roles: list[Role], unnamed: list[int]) -> None:
-    """A clock stands before the channels, perhaps after an index or an identifier. Unix time may be anywhere."""
+    """A clock comes first, or after an index or an identifier. Unix time may be anywhere."""
     if all(columns[i].steady for i in unnamed) and len(unnamed) > 1:
         return
     for i in unnamed:
@@ -139,9 +138,7 @@ def _find_unnamed_time(columns: list[Evidence], roles: list[Role], unnamed: list
         if column.counting:
             regular = (column.steps == 1).all()
             roles[i] = ("index", "counts the rows") if regular else ("counter", "a counter")
-        elif roles[i][0] == "time" or (
-            not timed and column.steady and _keeps_rising(column, bool(identifiers))
-        ):
+        elif roles[i][0] == "time" or (not timed and column.steady and _keeps_rising(column, bool(identifiers))):
             roles[i] = ("time", roles[i][1] or "rises steadily")
             for earlier in identifiers:
                 roles[earlier] = ("subject", "a whole number before the time")
@@ -169,14 +166,8 @@ def _find_unnamed_label(columns: list[Evidence], roles: list[Role], unnamed: lis
         if not column.whole or np.abs(column.numbers).max() > 100:
             continue
         codes = np.unique(column.all_numbers)
-        like_codes = (
-            is_whole(codes) and len(codes) <= MOST_CLASSES and -1 <= codes[0] <= 1 and codes[-1] <= 100
-        )
-        alone = (
-            len(column.numbers) >= 50
-            and codes[0] >= 0
-            and not any(columns[j].whole for j in unnamed if j != i)
-        )
+        like_codes = is_whole(codes) and len(codes) <= MOST_CLASSES and -1 <= codes[0] <= 1 and codes[-1] <= 100
+        alone = len(column.numbers) >= 50 and codes[0] >= 0 and not any(columns[j].whole for j in unnamed if j != i)
         varies = len(codes) > 1 and (column.changes <= 0.02 or alone)
         if like_codes and (varies or (i == last and _is_daphnet(columns))):
             roles[i] = ("label", "few whole numbers")
@@ -200,18 +191,12 @@ def doubts(columns: list[Evidence], shown: list[str], channels: list[int], timed
     """Notes on what was left as it is but may need an option."""
     notes = []
     if not timed and 0 in channels and columns[0].rising and len(columns[0].steps) >= 30:
-        notes.append(
-            f"{shown[0]} rises at every row but is kept as a channel. If it is time, set {setting('time', 0)}."
-        )
-    for name, column in zip(shown, columns, strict=True):
-        if (
-            timed
-            and names.is_from(column.name, names.SOURCE | {"id"})
-            and name not in (shown[i] for i in channels)
-        ):
-            if column.changes > 0.3 and column.distinct <= MOST_CLASSES:
-                notes.append(
-                    f"{name} changes from row to row, so rows of several sensors seem to be interleaved. "
-                    "They are read as one sensor; save a file for each to have them side by side."
-                )
+        notes.append(f"{shown[0]} keeps rising but is read as a channel. If it is time, set {setting('time', 0)}.")
+    for i, column in enumerate(columns):
+        source = timed and i not in channels and names.is_from(column.name, names.SOURCE | {"id"})
+        if source and column.changes > 0.3 and column.distinct <= MOST_CLASSES:
+            notes.append(
+                f"{shown[i]} changes from row to row, so rows of several sensors seem to be interleaved. "
+                "They are read as one sensor; save a file for each to have them side by side."
+            )
     return notes

@@ -10,9 +10,7 @@ from appca_torch.data.readers.header import Row, is_value
 
 BLANKS = "  "  # any run of spaces and tabs; a single " " means that two in a row enclose an empty field
 COMMENT = re.compile(rf"""\s*"?(?!{"|".join(map(re.escape, SPREADSHEET_ERRORS))})(#+|//+|%+|```)\s*""", re.I)
-WORDS = {character: f"{name}-separated" for name, character in SEPARATOR_NAMES.items()} | {
-    BLANKS: "space-separated"
-}
+WORDS = {character: f"{name}-separated" for name, character in SEPARATOR_NAMES.items()} | {BLANKS: "space-separated"}
 
 
 def split(line: str, separator: str) -> Row:
@@ -41,6 +39,9 @@ def find_separator(lines: list[str]) -> str:
     body = [line[:600] for line in lines[-40:] if re.search(r"\d", line)]
     body = body[len(body) // 2 :][:8] if len(body) > 3 else body
 
+    if _is_one_column_with_decimal_commas(lines[-200:]):
+        return ";"
+
     def merit(separator: str) -> float:
         rows = [split(line.rstrip(";") if separator == "," else line, separator) for line in body]
         widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -58,6 +59,12 @@ def find_separator(lines: list[str]) -> str:
     if merits.get(best, 0) <= 0:
         return ";" if "," in present else ","  # a single column
     return spaces_or_blanks(lines) if best == BLANKS else best
+
+
+def _is_one_column_with_decimal_commas(lines: list[str]) -> bool:
+    """No program writes two columns of whole numbers as 3,05 or -0,7."""
+    numbers = [line for line in lines if re.fullmatch(r"-?\d+,\d+", line)]
+    return len(numbers) > 0.8 * len(lines) and any(re.search(r",0\d|^-0,", line) for line in numbers)
 
 
 def _all_values(lines: list[str]) -> bool:

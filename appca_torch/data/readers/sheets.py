@@ -38,8 +38,7 @@ def open_workbook(path: Path, options: ReadOptions) -> Table:
 def _grid(book: Any, name: str) -> pl.DataFrame:
     """Every cell as text. The library rounds numbers that it turns into text, so they are read separately."""
     text, numbers = (
-        book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars()
-        for kind in ("string", "float")
+        book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind).to_polars() for kind in ("string", "float")
     )
     columns = []
     for cells, exact in zip(text, numbers, strict=True):
@@ -51,14 +50,11 @@ def _grid(book: Any, name: str) -> pl.DataFrame:
 def _choose_sheet(grids: dict[str, pl.DataFrame]) -> str:
     """The only sheet with a sizeable table of numbers."""
     sizes = {
-        name: sum(column.count() for column in grid.cast(pl.Float64, strict=False))
-        for name, grid in grids.items()
+        name: sum(column.count() for column in grid.cast(pl.Float64, strict=False)) for name, grid in grids.items()
     }
     largest = max(sizes, key=sizes.__getitem__)
     tables = [name for name, size in sizes.items() if size > min(200, sizes[largest] / 5)]
     if len(tables) > 1:
         found = listing(f"{name} ({grids[name].height:,} × {grids[name].width})" for name in tables)
-        raise InputError(
-            f"it has several sheets of data: {found}. Choose one, as in {setting('key', tables[0])}."
-        )
+        raise InputError(f"it has several sheets of data: {found}. Choose one, as in {setting('key', tables[0])}.")
     return largest

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from appca_torch.data import limits
 from appca_torch.data.options import ReadOptions, setting
-from appca_torch.data.readers.cells import Spelling, as_labels
+from appca_torch.data.readers.cells import Spelling
 from appca_torch.data.readers.clocks import Timeline, Unwrapper
 from appca_torch.data.readers.evidence import gather, numeric_part
+from appca_torch.data.readers.labels import LabelReader
 from appca_torch.data.readers.plan import Plan, make_plan
 from appca_torch.data.readers.table import Batch, Table
 from appca_torch.data.recording import Chunk, Clock, Column, Stream
@@ -25,14 +25,14 @@ def to_stream(path: Path, table: Table, options: ReadOptions) -> Stream:
         raise InputError("it holds no rows of data.")
     spelling = Spelling(options, table.decimal)
     blank = _blank_rows(head.frame) if table.typed_by_hand else None
-    columns = gather(
-        table, head.frame if blank is None or blank.all() else head.frame.filter(~blank), spelling
-    )
+    columns = gather(table, head.frame if blank is None or blank.all() else head.frame.filter(~blank), spelling)
     plan = make_plan(table, columns, options)
     whole_file = [head] if head.progress == 1 else None
     if whole_file:
         for i in plan.channels:
             plan.roles[i] = ("channel", "empty" if columns[i].kind == "empty" else plan.roles[i][1])
+        if options.transpose is None and len(plan.channels) > len(head.frame) and not any(table.names):
+            table.note(f"It has fewer rows than channels. If it lies on its side, set {setting('transpose', 'true')}.")
     empty = {i for i in plan.channels if columns[i].kind == "empty"}
     clock = plan.timeline.clock if plan.timeline else None
     if clock is None and table.start is not None and plan.rate and options.time != "none":
@@ -70,23 +70,23 @@ def _blank_rows(frame: pl.DataFrame) -> np.ndarray | None:
 class _ChunkReader:
     """One pass over a file."""
 
-    def __init__(
-        self, table: Table, plan: Plan, spelling: Spelling, clock: Clock | None, empty: set[int]
-    ) -> None:
+    def __init__(self, table: Table, plan: Plan, spelling: Spelling, clock: Clock | None, empty: set[int]) -> None:
         self.table, self.plan, self.spelling, self.clock = table, plan, spelling, clock
         self.empty = empty  # channels that have held no number yet
         self.unwrap = Unwrapper(plan.timeline) if plan.timeline else None
-        self.labels: set[str] = set()
+        self.read_labels = None if plan.label is None else LabelReader(table, plan.names[plan.label], spelling)
         self.rows = self.unstamped = self.spacers = 0
 
     def read(self, batch: Batch) -> Chunk:
         batch = self._without_spacers(batch)
-        values, labels, stamps = self._values(batch), self._labels(batch), None
+        values, labels, stamps = self._values(batch), None, None
+        if self.read_labels and self.plan.label is not None:
+            labels = self.read_labels(batch.frame[:, self.plan.label])
         if self.plan.timeline and self.unwrap:
             parsed = self._stamps(batch, self.plan.timeline)
             if parsed.null_count():
                 stamped = parsed.is_not_null().to_numpy()
-                self.unstamped += np.count_nonzero(~np.isnan(values[~stamped]).all(axis=1))
+                self.unstamped += int((~np.isnan(values[~stamped])).any(axis=1).sum())
                 values, labels = values[stamped], None if labels is None else labels[stamped]
             stamps = self.unwrap(parsed.drop_nulls().to_numpy())
         elif self.clock and self.table.start is not None and self.plan.rate:
@@ -128,8 +128,8 @@ class _ChunkReader:
             if len(unread) and i in self.empty:
                 self.table.note(f"{self.plan.names[i]} holds only text, which is read as missing.")
             elif len(unread):
-                marker = repr(cells[unread[0]].strip()[:40])
-                remedy = f"Correct it, or if it marks a missing value set {setting('missing', marker)}."
+                text = repr(cells[unread[0]].strip()[:40])
+                remedy = f"Correct it, or if it marks a missing value set {setting('missing', text)}."
                 raise self._error(batch, i, unread[0], f"which is not a number. {remedy}")
         values = np.empty((frame.width, frame.height), np.float32 if narrow else np.float64)
         for row, cells, numbers in zip(values, frame, parsed, strict=True):
@@ -152,18 +152,6 @@ class _ChunkReader:
                 remedy = f"Correct it, or set {setting('time', 'none')}."
                 raise self._error(batch, i, unread[0], f"which is not a time like those before it. {remedy}")
         return sum(parts[1:], parts[0])
-
-    def _labels(self, batch: Batch) -> np.ndarray | None:
-        if self.plan.label is None:
-            return None
-        labels, lengths = as_labels(batch.frame[:, self.plan.label], self.spelling)
-        self.labels.update(labels.tolist())
-        if len(self.labels) > limits.MAX_LABELS:
-            raise InputError(
-                f"{self.plan.names[self.plan.label]} has more than the limit of {limits.MAX_LABELS:,} different "
-                f"labels. Name another column, or set {setting('label', 'none')}."
-            )
-        return np.repeat(labels, lengths)
 
     def _error(self, batch: Batch, column: int, row: int, trouble: str) -> InputError:
         value = str(batch.frame[int(row), column])[:40]

@@ -76,9 +76,7 @@ def open_text(path: Path, options: ReadOptions) -> Table:
     )
     table = Table(format, header.names[:width], parser.batches, parser.probes, header.units, header.rates)
     table.notes, table.place, table.typed_by_hand = notes, "line", True
-    commas = (
-        any("," in cell for row in body[:200] for cell in row) if separator != "," or b'"' in first else False
-    )
+    commas = any("," in cell for row in body[:200] for cell in row) if separator != "," or b'"' in first else False
     table.decimal = options.decimal or (decimal_mark(chain(*body[:200]), separator) if commas else ".")
     above = min(header.rows, default=header.start)
     read_preamble(table, lines[:above], rows[:above])
@@ -89,9 +87,7 @@ def open_text(path: Path, options: ReadOptions) -> Table:
     return table
 
 
-def _find_header(
-    lines: list[str], rows: list[Row], separator: str, shape: Shape, options: ReadOptions
-) -> Header:
+def _find_header(lines: list[str], rows: list[Row], separator: str, shape: Shape, options: ReadOptions) -> Header:
     """The names may stand in a comment, as NumPy writes them."""
     if isinstance(options.header, int) and options.header <= len(lines):
         comments = [options.header - 1]
@@ -191,28 +187,19 @@ class _Parser:
                 return None
             frame = frame.select(pl.all().replace("", None))
             columns = frame.get_columns()
-        if columns[-1].null_count() and (
-            fields == 1 or block.count(separator.encode()) != rows * (fields - 1)
-        ):
+        if columns[-1].null_count() and (fields == 1 or block.count(separator.encode()) != rows * (fields - 1)):
             return None
         if any(column.null_count() < rows for column in columns[self.width :]):
             return None
         starts = [row[0] for row in self.header_rows if row[0]]
-        if columns[0].str.contains(r"^\s*(#|//|%|```|$)").any() or (
-            starts and columns[0].is_in(starts).any()
-        ):
+        if columns[0].str.contains(r"^\s*(#|//|%|```|$)").any() or (starts and columns[0].is_in(starts).any()):
             return None
-        if any(
-            columns[1].eq(row[1]).any() for row in self.header_rows if not row[0] and row[1:] and fields > 1
-        ):
+        if any(columns[1].eq(row[1]).any() for row in self.header_rows if not row[0] and row[1:] and fields > 1):
             return None
         return frame if fields == self.width else frame[:, : self.width]
 
     def _parse_lines(self, block: bytes, line: int) -> tuple[pl.DataFrame, np.ndarray]:
-        lines = (
-            "\n" if COMMENT.match(text) or not text.strip(" \n") else text
-            for text in io.StringIO(block.decode())
-        )
+        lines = ("\n" if COMMENT.match(text) or not text.strip(" \n") else text for text in io.StringIO(block.decode()))
         reader = csv.reader(lines, delimiter=self.separator[0], skipinitialspace=self.separator != " ")
         rows, offsets, read = [], [], 0
         names = {tuple(row) for row in self.header_rows}
@@ -243,8 +230,8 @@ class _Parser:
         if len(row) < self.fewest or "".join(row[self.width :]).strip():
             text = self.separator[0].join(row)
             raise InputError(
-                f"line {line} has {len(row)} fields where the table has {self.width}: {text[:60]!r}. Correct or "
-                f"remove it; if the names are on another line, give its number, as in {setting('header', line)}."
+                f"line {line} has {len(row)} fields where the table has {self.width}: {text[:60]!r}. "
+                f"Correct or remove it; if it holds the column names, set {setting('header', line)}."
             )
         return row[: self.width] + [""] * (self.width - len(row))
 
@@ -257,6 +244,8 @@ class _Parser:
             if len(tail) < 2:
                 break
             text = tail[-1].decode().rstrip(";" if self.semicolons else "")
+            if text.count('"') % 2 and block.count(b'"') % 2 == 0:  # it closes a cell of several lines
+                break
             row = [] if COMMENT.match(text) else split(text, self.separator)
             short = len(row) < self.fewest or (cut_short and self._ends_early(row, tail[-12:-1]))
             if any(row) and not short and not self.shape.is_footer(row):
@@ -271,12 +260,8 @@ class _Parser:
         return b"\n".join([*tail, b""])
 
     def _ends_early(self, row: Row, before: list[bytes]) -> bool:
-        """Without a line end, the last value is cut if it is no number, or has fewer digits than those above."""
-        above = [
-            split(line[-2000:].decode(errors="replace"), self.separator)
-            for line in before
-            if b"\n" not in line
-        ]
+        """Without a line end, a last value is cut if it is no number, or has fewer digits than usual."""
+        above = [split(line.decode(), self.separator) for line in before if b"\n" not in line]
         ends = [cells[-1] for cells in above if cells]
         if len(row) < min(map(len, filter(None, above)), default=0):
             return True
@@ -284,9 +269,7 @@ class _Parser:
             return False
         *usual, last = (len(re.split(r"[.,]", cell + ".")[1]) for cell in (*ends, row[-1]))
         broken = re.fullmatch(r"[-+]|[-+]?[\d.,]+[eE][-+]?", row[-1])
-        return bool(broken) or (
-            is_value(row[-1]) and len(usual) > 8 and len(set(usual)) == 1 and last < usual[0]
-        )
+        return bool(broken) or (is_value(row[-1]) and len(usual) > 8 and len(set(usual)) == 1 and last < usual[0])
 
 
 def _column_names(width: int) -> list[str]:

@@ -98,9 +98,7 @@ def _seconds(stamps: np.ndarray, unit: str, entry: Entry) -> np.ndarray:
     """Unix time where the start is known, so that the files of one study line up."""
     coding = {*words(unit), entry.get("time_encode"), entry.get("compression")}
     differences = coding & {"delta", "difference", "diff"}
-    if differences or (
-        len(stamps) > 10 and np.mean(np.diff(stamps[:1000]) > 0) < 0.7 and stamps[:1000].min() >= 0
-    ):
+    if differences or (len(stamps) > 10 and np.mean(np.diff(stamps[:1000]) > 0) < 0.7 and stamps[:1000].min() >= 0):
         stamps = np.cumsum(stamps)
     stamps = stamps * SECONDS_PER_UNIT[time_unit("", unit) or "s"]
     return stamps + (_start(entry) or 0) if stamps[0] < 1e8 else stamps
