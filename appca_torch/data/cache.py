@@ -152,9 +152,7 @@ def _publish(entry: Path, loaded: Loaded, states: dict[str, Any], workspace: Wor
         "files": list(states),
         "states": _states(recording.sources) | states,
         "arrays": arrays,
-        "recording": {
-            name: getattr(recording, name) for name in ("channels", "rate", "label_names", "notes")
-        },
+        "recording": {name: getattr(recording, name) for name in ("channels", "rate", "label_names", "notes")},
         "clock": asdict(recording.clock),
         "parts": [asdict(part) for part in recording.parts],
         "sources": [os.path.abspath(source) for source in recording.sources],

@@ -11,7 +11,7 @@ from appca_torch.data.inputs import shared_folder
 from appca_torch.data.joining import join
 from appca_torch.data.loaded import Loaded, Rows, with_rows
 from appca_torch.data.matching import find_channels, match
-from appca_torch.data.options import listing
+from appca_torch.data.options import listing, setting
 from appca_torch.data.planning import plan_sittings, tags_of
 from appca_torch.data.preparation import Preparation
 from appca_torch.data.settings import Settings
@@ -23,9 +23,7 @@ MOST_LAYOUTS = 4
 MOST_NOTES = 8
 
 
-def combine(
-    files: list[Loaded], settings: Settings, workspace: Workspace, model: Preparation | None
-) -> Loaded:
+def combine(files: list[Loaded], settings: Settings, workspace: Workspace, model: Preparation | None) -> Loaded:
     """Join the files of each sitting and stack the sittings. With `model`, keep only its channels."""
     if len(files) == 1:
         loaded = match(files[0], model, workspace) if model else files[0]
@@ -37,10 +35,10 @@ def combine(
         and how == "auto"
         and all(None not in find_channels(model.channels, file.recording.channels) for file in files)
     ):
-        groups, reason = [[file] for file in files], "each holds the model's channels"
+        groups, reason = [[file] for file in files], ""
     elif how != "stack" and known and {known_tag(file.name, known) for file in files} >= set(known):
         files = [file for file in files if known_tag(file.name, known)]
-        groups, reason = plan_sittings(files, "join")[0], "as the model's files were"
+        groups, reason = plan_sittings(files, "join")[0], ""
     else:
         groups, reason = plan_sittings(files, how)
 
@@ -50,22 +48,22 @@ def combine(
         sittings = [match(sitting, model, workspace) for sitting in sittings]
     loaded = stack(sittings, workspace) if len(sittings) > 1 else sittings[0]
     if len(sittings) == len(files):
-        verdict = "stacked, one per sitting"
+        verdict, other = "stacked, one per sitting", "join"
+    elif len(sittings) == 1:
+        verdict, other = "joined on time, one per sensor", "stack"
     else:
-        verdict = "joined on time" + (
-            f" into {len(sittings)} sittings" if len(sittings) > 1 else ", one per sensor"
-        )
+        verdict, other = f"joined on time into {len(sittings):,} sittings", "stack"
+    if reason:
+        notes.insert(0, f"The files are {verdict}, as {reason}. If that is wrong, set {setting('combine', other)}.")
     lines = [
         line("source", f"{len(files):,} files: {listing((file.name for file in files), 4)}"),
-        line("combined", f"{verdict} ({reason})"),
+        line("combined", verdict),
         *_layout_lines(files),
     ]
     sources = [source for file in files for source in file.recording.sources]
     recording = replace(loaded.recording, sources=sources, notes=notes + loaded.recording.notes)
     folder = shared_folder(sources).name
-    return replace(
-        loaded, recording=recording, name=f"{len(files):,} files in {folder or os.sep}", lines=lines
-    )
+    return replace(loaded, recording=recording, name=f"{len(files):,} files in {folder or os.sep}", lines=lines)
 
 
 def _join_each(
@@ -83,9 +81,7 @@ def _join_each(
                 bar.update(len(chunk.values))
 
     stored = workspace.store(chunks(files) for files in groups if len(files) > 1)
-    done = (
-        replace(s, recording=with_rows(s.recording, rows)) for s, rows in zip(joined, stored, strict=True)
-    )
+    done = (replace(s, recording=with_rows(s.recording, rows)) for s, rows in zip(joined, stored, strict=True))
     return [
         next(done) if len(files) > 1 else replace(files[0], recording=replace(files[0].recording, notes=[]))
         for files in groups
@@ -117,14 +113,9 @@ def _file_notes(files: list[Loaded]) -> list[str]:
     for file in files:
         for note in file.recording.notes:
             holders.setdefault(note, []).append(file.name)
-    notes = [
-        note if len(names) == len(files) else f"{listing(names, 3)}: {note}"
-        for note, names in holders.items()
-    ]
+    notes = [note if len(names) == len(files) else f"{listing(names, 3)}: {note}" for note, names in holders.items()]
     if len(notes) > MOST_NOTES:
-        notes[MOST_NOTES:] = [
-            f"{len(notes) - MOST_NOTES:,} more notes on single files; appca inspect FILE shows them."
-        ]
+        notes[MOST_NOTES:] = [f"{len(notes) - MOST_NOTES:,} more notes on single files; appca inspect FILE shows them."]
     return notes
 
 

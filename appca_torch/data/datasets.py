@@ -52,9 +52,7 @@ DAPHNET = Dataset(
     example="S01R01.txt",
     separator=" ",
     rate=64.0,
-    channels=tuple(
-        f"{s}_{a}" for s in ("ankle", "thigh", "trunk") for a in ("forward", "vertical", "lateral")
-    ),
+    channels=tuple(f"{s}_{a}" for s in ("ankle", "thigh", "trunk") for a in ("forward", "vertical", "lateral")),
     units=("mg",) * 9,
     labels=("outside the experiment", "no freeze", "freeze"),
     framed=True,
@@ -168,9 +166,7 @@ def _members(dataset: Dataset, files: Sequence[Path]) -> Iterator[list[_Member]]
             inner = f"{path}/{info.filename}".replace("\\", "/")
             nested = outermost and re.search(r"/[^./][^/]*\.zip$", inner)
             if (nested or _match(dataset, inner)) and info.file_size > MAX_MEMBER_BYTES:
-                raise InputError(
-                    f"{inner} unpacks to more than any file of {dataset.title}. Check the archive."
-                )
+                raise InputError(f"{inner} unpacks to more than any file of {dataset.title}. Check the archive.")
             if nested:
                 yield from unpack(zipfile.ZipFile(io.BytesIO(archive.read(info))), inner, False)
             elif _match(dataset, inner):
@@ -193,14 +189,10 @@ def _members(dataset: Dataset, files: Sequence[Path]) -> Iterator[list[_Member]]
 
 def _of_subjects(dataset: Dataset, members: list[_Member], subjects: Sequence[int] | None) -> list[_Member]:
     if not members:
-        raise InputError(
-            f"path holds no files of {dataset.title}, such as {dataset.example}. Check the path."
-        )
+        raise InputError(f"path holds no files of {dataset.title}, such as {dataset.example}. Check the path.")
     present = sorted({member.subject for member in members})
     if lacking := set(subjects or ()) - set(present):
-        raise InputError(
-            f"subjects asks for {listing(sorted(lacking))}, but the files hold {listing(present)}."
-        )
+        raise InputError(f"subjects asks for {listing(sorted(lacking))}, but the files hold {listing(present)}.")
     return [member for member in members if subjects is None or member.subject in subjects]
 
 
@@ -213,9 +205,7 @@ def _part_name(dataset: Dataset, member: _Member) -> str:
 def _read_part(dataset: Dataset, members: list[_Member], chosen: list[int]) -> Rows:
     table = _parse(dataset, members)
     if not dataset.framed:
-        return Rows(
-            table[:, chosen].astype(np.float32), None, np.full(len(table), members[0].activity - 1, "i4")
-        )
+        return Rows(table[:, chosen].astype(np.float32), None, np.full(len(table), members[0].activity - 1, "i4"))
     codes = np.where(np.isin(table[:, -1], range(len(dataset.labels))), table[:, -1], -1).astype(np.int32)
     return Rows(table[:, 1:-1][:, chosen].astype(np.float32), table[:, 0].astype(np.int64), codes)
 

@@ -52,6 +52,5 @@ def _fetch(url: str, path: Path) -> None:
         except (OSError, HTTPException, zipfile.BadZipFile) as error:
             reason = "it is not a whole zip archive" if isinstance(error, zipfile.BadZipFile) else error
             raise InputError(
-                f"Could not download {url} ({reason}). "
-                "Fetch it yourself and set data.path to the zip or its folder."
+                f"Could not download {url} ({reason}). Fetch it yourself and set data.path to the zip or its folder."
             ) from error

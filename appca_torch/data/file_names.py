@@ -31,7 +31,7 @@ def name_words(name: str) -> list[str]:
     for word in words(stem):
         counted = f"{DEVICE}|{SITTING if word.isdecimal() else LETTERED_SITTING}"
         if COUNT.fullmatch(word) and merged and re.fullmatch(counted, merged[-1], re.IGNORECASE):
-            merged[-1] += word
+            merged[-1] += word.upper()
         else:
             merged.append(word)
     return merged
@@ -40,9 +40,7 @@ def name_words(name: str) -> list[str]:
 def sensor_words(name: str) -> list[str]:
     """The words for a place on the body, a quantity or a device."""
     patterns = (SITE_WORD, SENSOR_WORD, SHORT_SITE, SERIAL)
-    return [
-        w for w in name_words(name) if quantity_of(w) or any(pattern.fullmatch(w) for pattern in patterns)
-    ]
+    return [w for w in name_words(name) if quantity_of(w) or any(pattern.fullmatch(w) for pattern in patterns)]
 
 
 def other_words(name: str) -> tuple[str, ...]:

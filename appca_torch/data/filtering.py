@@ -13,15 +13,11 @@ from appca_torch.data.workspace import Workspace
 from appca_torch.errors import InputError
 
 SETTLING_PERIODS = 4  # of the cut-off; the filter's memory has then fallen to 2e-8
-BRIDGED_PERIODS = (
-    0.25  # the filter runs on across a gap up to this long, and starts afresh after a longer one
-)
+BRIDGED_PERIODS = 0.25  # the filter runs on across a gap up to this long, and starts afresh after a longer one
 JUMP_SECONDS = 1.5  # above the step of stamps that count whole seconds
 
 
-def highpass(
-    recording: Recording, cutoff: float, workspace: Workspace, usual_rate: float | None
-) -> np.ndarray:
+def highpass(recording: Recording, cutoff: float, workspace: Workspace, usual_rate: float | None) -> np.ndarray:
     """A second-order Butterworth filter, forwards and backwards, on each unbroken stretch of each sitting."""
     rate = recording.rate or usual_rate
     if rate is None:

@@ -35,9 +35,7 @@ def treat_flat(recording: Recording, preparation: Preparation) -> None:
         for span in spans(stretch.start, stretch.stop):
             recording.values[span, stretch.channels] = np.nan
     if preparation.dataset == "daphnet" and (count := _mask_zero_rows(recording.values, preparation)):
-        recording.notes.append(
-            f"{count:,} readings that are zero on all axes of a sensor are treated as missing."
-        )
+        recording.notes.append(f"{count:,} readings that are zero on all axes of a sensor are treated as missing.")
 
 
 def find_flat(recording: Recording, preparation: Preparation) -> list[FlatStretch]:
@@ -58,9 +56,7 @@ def find_flat(recording: Recording, preparation: Preparation) -> list[FlatStretc
                 n_absent = np.count_nonzero(gone[0])
                 changes[i] += len(edges) - n_absent
                 readings[i] += len(block) - 1 - n_absent
-                edges = np.concatenate([[began[i]], edges, [part.stop] * (span.stop == part.stop)]).astype(
-                    int
-                )
+                edges = np.concatenate([[began[i]], edges, [part.stop] * (span.stop == part.stop)]).astype(int)
                 for run in np.flatnonzero(np.diff(edges) >= shortest):
                     found[i].append(FlatStretch(name, tuple(channels), part, *edges[run : run + 2].tolist()))
                 began[i] = int(edges[-1])
@@ -68,9 +64,7 @@ def find_flat(recording: Recording, preparation: Preparation) -> list[FlatStretc
     for i, (_, channels) in enumerate(groups):
         other_rows = readings[i] - sum(stretch.stop - stretch.start - 1 for stretch in found[i])
         # Steps of a lone channel that is flat nearly always, such as a marker, are no sign of life.
-        if len(channels) > 1 or changes[i] > max(
-            LIVELY_SHARE * other_rows, 10 * len(found[i]) + MIN_FLAT_ROWS
-        ):
+        if len(channels) > 1 or changes[i] > max(LIVELY_SHARE * other_rows, 10 * len(found[i]) + MIN_FLAT_ROWS):
             stretches += found[i]
     return stretches
 

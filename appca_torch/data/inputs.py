@@ -48,10 +48,10 @@ def data_files(inputs: Sequence[Path]) -> list[Path]:
     files: list[Path] = []
     for path in inputs:
         found = recording_files(path) if path.is_dir() else [path]
+        # phyphox keeps tables about the phone and the session in a folder of this name.
+        found = [file for file in found if file.parent.name != "meta"] or found
         if not found:
-            raise InputError(
-                f"{path} holds no recordings. If their ending is unusual, give the files or a glob."
-            )
+            raise InputError(f"{path} holds no recordings. If their ending is unusual, give the files or a glob.")
         files += found
     return distinct(files)
 

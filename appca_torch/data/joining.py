@@ -24,19 +24,12 @@ def join(
     files: list[Loaded], prefixes: list[str], rate: float | None, workspace: Workspace
 ) -> tuple[Loaded, Iterator[Rows]]:
     """The joined recording without its rows, and the rows in chunks. Equal names share a column."""
-    names = [
-        [f"{prefix}_{name}" if prefix else name for name in file.recording.channels]
-        for file, prefix in zip(files, prefixes, strict=True)
-    ]
+    names = [_prefixed(file.recording.channels, prefix) for file, prefix in zip(files, prefixes, strict=True)]
     units = {
-        name: unit
-        for own, file in zip(names, files, strict=True)
-        for name, unit in zip(own, file.units, strict=True)
+        name: unit for own, file in zip(names, files, strict=True) for name, unit in zip(own, file.units, strict=True)
     }
     if len(units) > MAX_CHANNELS:
-        raise InputError(
-            f"Joined, the files have over {MAX_CHANNELS} channels. Choose fewer, or set combine=stack."
-        )
+        raise InputError(f"Joined, the files have over {MAX_CHANNELS} channels. Choose fewer, or set combine=stack.")
     position = {name: i for i, name in enumerate(units)}
     columns = [[position[name] for name in own] for own in names]
     labelled = next((file for file in files if file.recording.label_codes is not None), files[0])
@@ -51,6 +44,13 @@ def join(
     if _share_their_rows(files, rate):
         return joined, _paste(files, columns, labelled, recording)
     return joined, _align(files, columns, labelled, recording, rate, workspace)
+
+
+def _prefixed(channels: list[str], prefix: str) -> list[str]:
+    if not prefix:
+        return channels
+    own = [name if name.startswith(f"{prefix}_") else f"{prefix}_{name}" for name in channels]
+    return own if len(set(own)) == len(own) else [f"{prefix}_{name}" for name in channels]
 
 
 def _share_their_rows(files: list[Loaded], rate: float | None) -> bool:
@@ -72,9 +72,7 @@ def _share_their_rows(files: list[Loaded], rate: float | None) -> bool:
     return True
 
 
-def _paste(
-    files: list[Loaded], columns: list[list[int]], labelled: Loaded, joined: Recording
-) -> Iterator[Rows]:
+def _paste(files: list[Loaded], columns: list[list[int]], labelled: Loaded, joined: Recording) -> Iterator[Rows]:
     stamps, codes = files[0].recording.stamps, labelled.recording.label_codes
     for span in spans(0, len(files[0].recording.values), len(joined.channels)):
         values = np.empty((span.stop - span.start, len(joined.channels)), joined.values.dtype)
@@ -94,9 +92,7 @@ def _align(
     """Resample on an even grid that covers every file. Sets the rate, clock and notes of `joined`."""
     _check_clocks(files)
     periods = [period_of(file) for file in files]
-    counted = (
-        files[0].recording.clock.tick is None and files[0].recording.rate is None
-    )  # so time is in counts
+    counted = files[0].recording.clock.tick is None and files[0].recording.rate is None  # so time is in counts
     slowest = max(own for own in periods if own < SLOW_RATIO * min(periods))
     period = 1 / rate if rate and not counted else slowest
     # The grid passes through the samples of a file that has its rate, so that those stay as they are.
@@ -104,17 +100,12 @@ def _align(
     starts = [float(_first_second(file.recording) - _first_second(reference)) for file in files]
     stored = workspace.store(map(rising_seconds, files, starts, periods))
     tracks = [
-        Track(file.recording.values, rows.values, own)
-        for file, rows, own in zip(files, stored, periods, strict=True)
+        Track(file.recording.values, rows.values, own) for file, rows, own in zip(files, stored, periods, strict=True)
     ]
     joined.rate = None if counted else float(f"{1 / period:.12g}")
     joined.clock = Clock() if reference.stamps is None else reference.clock
-    if changed := [
-        file.name for file, own in zip(files, periods, strict=True) if abs(own / period - 1) > 0.02
-    ]:
-        joined.notes.append(
-            f"Resampled to {1 / period:.6g} Hz: {listing(changed)}. join_rate sets another rate."
-        )
+    if changed := [file.name for file, own in zip(files, periods, strict=True) if abs(own / period - 1) > 0.02]:
+        joined.notes.append(f"Resampled to {1 / period:.6g} Hz: {listing(changed)}. join_rate sets another rate.")
     if reference.stamps is None:
         joined.notes.append("The files have no time column, so they are taken to start at the same moment.")
     per_stamp = period / tick_of(reference)
@@ -147,9 +138,7 @@ def _check_clocks(files: list[Loaded]) -> None:
     kinds = {kind(file.recording): file.name for file in files}
     if len(kinds) > 1:
         told = " and ".join(f"{name} has {kind}" for kind, name in kinds.items())
-        raise InputError(
-            f"The files cannot be joined: {told}. Set time to a column that all have, or to none."
-        )
+        raise InputError(f"The files cannot be joined: {told}. Set time to a column that all have, or to none.")
     if "no time" in kinds and not all(file.recording.rate for file in files):
         raise InputError(
             f"{listing((file.name for file in files), 4)} differ in length and have no time to join on. "
@@ -177,9 +166,7 @@ def _covered(tracks: list[Track], period: float) -> list[list[int]]:
     stretches: list[tuple[float, float]] = []
     for track in tracks:
         breaks = jumps(track.seconds, pause)
-        stretches += zip(
-            track.seconds[[0, *breaks]], track.seconds[[*(b - 1 for b in breaks), -1]], strict=True
-        )
+        stretches += zip(track.seconds[[0, *breaks]], track.seconds[[*(b - 1 for b in breaks), -1]], strict=True)
     merged: list[list[int]] = []
     for first, last in sorted(stretches):
         start, stop = math.ceil(first / period - SAME_TIME), math.floor(last / period + SAME_TIME) + 1

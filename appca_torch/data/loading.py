@@ -68,9 +68,7 @@ def _load(config: dict[str, Any]) -> TrainingData:
     options, settings = split_options({"flat": "missing" if name == "daphnet" else None} | config)
     share = config.get("validation", 0.2)
     check_number("validation", share, below=1)
-    held_out = (
-        as_list("validation_files", config["validation_files"]) if "validation_files" in config else None
-    )
+    held_out = as_list("validation_files", config["validation_files"]) if "validation_files" in config else None
 
     # Scaling leaves the rows as they are, so changing it must not rebuild the cache.
     unscaled = replace(settings, scale=Settings.scale)
@@ -99,14 +97,10 @@ def _load(config: dict[str, Any]) -> TrainingData:
         line("split", split),
         *warning_lines(recording, preparation),
     ]
-    return TrainingData(
-        recording, train, validation, preparation, preparation.scale_groups, description, loaded.name
-    )
+    return TrainingData(recording, train, validation, preparation, preparation.scale_groups, description, loaded.name)
 
 
-def _load_dataset(
-    dataset: Dataset, config: dict[str, Any], options: ReadOptions, settings: Settings
-) -> Loaded:
+def _load_dataset(dataset: Dataset, config: dict[str, Any], options: ReadOptions, settings: Settings) -> Loaded:
     subjects = as_list("subjects", config["subjects"]) if "subjects" in config else None
     for subject in subjects or ():
         check_integer("subjects", subject, 1)

@@ -35,9 +35,7 @@ def match(loaded: Loaded, preparation: Preparation, workspace: Workspace) -> Loa
     notes = list(recording.notes)
     if by_position and (preparation.named or are_named(recording.channels)):
         first = recording.channels[positions[0]]
-        notes.append(
-            f"Channels are matched by position, for want of names: {first} is {preparation.channels[0]}, …"
-        )
+        notes.append(f"Channels are matched by position, for want of names: {first} is {preparation.channels[0]}, …")
     values = workspace.columns(recording.values, positions)
     matched = replace(recording, values=values, channels=list(preparation.channels), notes=notes)
     units = [loaded.units[position] for position in positions]

@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 QUANTITY_WORDS = {
-    "acceleration": r"(user|lin|linear|free|total|body)?(acc|accl|acce|accel|acceler[a-z]*)|gravity|grav",
+    "acceleration": r"(user|lin|linear|free|total|body)?(acc|accl|acce|accel|acceler[a-z]*)",
+    "gravity": r"grav|gravity",
     "angular velocity": r"gyr|gyro[a-z]*|angular|angvel|omega|rotationrate",
     "magnetic field": r"mag|magn|magnet[a-z]*|compass",
     "orientation": r"quat|quaternion|mat|ori|orientation",
@@ -91,9 +92,7 @@ def parse_name(name: str, unit: str = "") -> tuple[str, str, str]:
 
 def _standard_unit(unit: str) -> tuple[str, str]:
     plain = re.sub(r"[\s^()*·]", "", unit.casefold()).replace("²", "2")
-    return next(
-        (known for pattern, known in UNITS.items() if re.fullmatch(pattern, plain)), (unit.strip(), "")
-    )
+    return next((known for pattern, known in UNITS.items() if re.fullmatch(pattern, plain)), (unit.strip(), ""))
 
 
 def group_channels(channels: Sequence[str], units: Sequence[str] = ()) -> tuple[list[str], list[str]]:
@@ -101,9 +100,7 @@ def group_channels(channels: Sequence[str], units: Sequence[str] = ()) -> tuple[
     # a_x beside g_x names two quantities, but beside b_x two sensors.
     letters = {name[0].lower() for name in channels if LETTER_AND_AXIS.match(name)}
     lettered = len(letters) > 1 and letters <= set(QUANTITY_LETTERS)
-    names = [
-        LETTER_AND_AXIS.sub(lambda m: (m[1] + m[2]).lower(), name) if lettered else name for name in channels
-    ]
+    names = [LETTER_AND_AXIS.sub(lambda m: (m[1] + m[2]).lower(), name) if lettered else name for name in channels]
     parsed = [parse_name(name, units[i] if units else "") for i, name in enumerate(names)]
     sensors = [sensor for sensor, _, _ in parsed] if are_named(channels) else list(channels)
     quantities = []

@@ -16,17 +16,17 @@ Sittings = list[list[Loaded]]
 
 
 def plan_sittings(files: list[Loaded], combine: str) -> tuple[Sittings, str]:
-    """The files of each sitting, which are to be joined, and the evidence in words."""
+    """The files of each sitting, which are to be joined, and the evidence if any was weighed."""
     if combine == "stack":
-        return [[file] for file in files], "as asked"
+        return [[file] for file in files], ""
     on_calendar = all(file.recording.stamps is not None and file.recording.clock.calendar for file in files)
     groups = _by_overlap(files) if on_calendar else _by_name(files)
     if combine == "join":
-        return groups if all(len(group) > 1 for group in groups) else [files], "as asked"
+        return groups if all(len(group) > 1 for group in groups) else [files], ""
 
     sittings: Sittings = []
     reasons = {True: "", False: "their names tell different sittings"}
-    if on_calendar and not any(_overlap(pair) > 0.5 for pair in pairwise(files)):
+    if on_calendar and not any(_concurrent(*pair) for pair in pairwise(files)):
         reasons[False] = "they were recorded at different times"
     for group in groups:
         if len(group) == 1:
@@ -44,8 +44,7 @@ def tags_of(files: list[Loaded]) -> list[str]:
     names = [file.name for file in files]
     tags = sensor_tags(names)
     clash = any(
-        tags[i] == tags[j] and _overlap([files[i], files[j]]) > 0.5
-        for i, j in combinations(range(len(files)), 2)
+        tags[i] == tags[j] and _overlap([files[i], files[j]]) > 0.5 for i, j in combinations(range(len(files)), 2)
     )
     return tags if all(tags) and len(set(tags)) > 1 and not clash else differing_tags(names)
 
@@ -67,12 +66,12 @@ def _by_name(files: list[Loaded]) -> Sittings:
 
 
 def _by_overlap(files: list[Loaded]) -> Sittings:
-    """Files of one subject or trial whose times overlap by more than half of the shorter."""
+    """Files of one subject or trial that were recorded at once."""
     groups: Sittings = []
     for alike in _grouped(files, sitting_words):
         longest = None  # the file of the present group that ends last
         for file in sorted(alike, key=lambda file: extent(file.recording)):
-            if longest is None or _overlap([longest, file]) <= 0.5:
+            if longest is None or not _concurrent(longest, file):
                 groups.append([])
                 longest = file
             groups[-1].append(file)
@@ -85,6 +84,12 @@ def _overlap(files: Sequence[Loaded], of: Callable[[list[float]], float] = min) 
     starts, stops = zip(*(extent(file.recording) for file in files), strict=True)
     length = of([stop - start for start, stop in zip(starts, stops, strict=True)])
     return max(0.0, min(stops) - max(starts)) / length if length > 0 else 0.0
+
+
+def _concurrent(a: Loaded, b: Loaded) -> bool:
+    """A little overlap suffices if the names tell different sensors."""
+    tags = sensor_tags([a.name, b.name])
+    return _overlap([a, b]) > (0.05 if all(tags) and tags[0] != tags[1] else 0.5)
 
 
 def _weigh_calendar(files: list[Loaded]) -> tuple[bool, str]:
@@ -101,9 +106,9 @@ def _weigh(files: list[Loaded]) -> tuple[bool, str]:
     timed = all(recording.stamps is not None for recording in recordings)
     starts, stops = zip(*map(extent, recordings), strict=True)
     steps = [(b - a) / len(r.values) for a, b, r in zip(starts, stops, recordings, strict=True)]
-    from_zero = not timed or all(
-        abs(start) <= max(1.0, 2 * step) for start, step in zip(starts, steps, strict=True)
-    )
+    from_zero = not timed or all(abs(start) <= max(1.0, 2 * step) for start, step in zip(starts, steps, strict=True))
+    rates = [recording.rate for recording in recordings if recording.rate]
+    rates_differ = bool(rates) and max(rates) > 1.2 * min(rates)
     shared = _overlap(files, max)
     if not timed and not all(recording.rate for recording in recordings):
         shared = float(len({len(recording.values) for recording in recordings}) == 1)
@@ -111,10 +116,10 @@ def _weigh(files: list[Loaded]) -> tuple[bool, str]:
     names = [name for recording in recordings for name in recording.channels]
     if all(file.named for file in files) and len(set(names)) == len(names) and _overlap(files) > 0.5:
         return True, "they hold different channels over the same time"
-    if not from_zero and _overlap(files) <= 0.5:
+    if not from_zero and len(_by_overlap(files)) > 1:
         return False, "they cover different times"
     if _names_tell_sensors(files):
-        if shared >= (0.8 if from_zero else 0.5):
+        if not from_zero or shared >= (0.5 if rates_differ else 0.8):
             return True, "their names tell different sensors and they cover the same time"
         raise _undecided(files, "their names tell different sensors, but their lengths differ")
     if _hold_the_same_site(files):
@@ -122,8 +127,6 @@ def _weigh(files: list[Loaded]) -> tuple[bool, str]:
     if not timed:
         return False, "nothing ties their rows to one another"
 
-    rates = [recording.rate for recording in recordings if recording.rate]
-    rates_differ = bool(rates) and max(rates) > 1.2 * min(rates)
     if from_zero and rates_differ and shared > 0.9:
         raise _undecided(files, "they last equally long from time 0, at different rates")
     if from_zero:

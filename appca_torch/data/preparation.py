@@ -99,7 +99,5 @@ def _regroup(names: list[str], inferred: list[str], groups: Groups | None, optio
     for group, patterns in (groups or {}).items():
         for position in select_channels(names, patterns, f"{option}.{group}"):
             if chosen.setdefault(position, group) != group:
-                raise InputError(
-                    f"{option} puts {names[position]} in both {chosen[position]} and {group}. Choose one."
-                )
+                raise InputError(f"{option} puts {names[position]} in both {chosen[position]} and {group}. Choose one.")
     return tuple(chosen.get(position, group) for position, group in enumerate(inferred))

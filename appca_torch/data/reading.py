@@ -89,9 +89,7 @@ def _read_alone(path: Paths, given: dict[str, Any]) -> Loaded:
 
 def _assemble(files: list[Path], options: ReadOptions, settings: Settings, workspace: Workspace) -> Loaded:
     def read(options: ReadOptions) -> Loaded:
-        return combine(
-            read_files(files, lambda file: open_file(file, options), workspace), settings, workspace, None
-        )
+        return combine(read_files(files, lambda file: open_file(file, options), workspace), settings, workspace, None)
 
     try:
         return read(options)
@@ -135,9 +133,7 @@ def _read_for_model(path: Paths, stored: Stored, given: dict[str, Any], *, apply
             loaded = combine(read_files(files, opener, workspace), settings, workspace, model)
         recording = loaded.recording
         if empty := empty_channels(recording.values):
-            recording.notes.append(
-                f"Empty here, so treated as missing: {listing(model.channels[i] for i in empty)}."
-            )
+            recording.notes.append(f"Empty here, so treated as missing: {listing(model.channels[i] for i in empty)}.")
         _compare_rates(recording, model)
         treat_flat(recording, model)
         return replace(loaded, recording=filtered(recording, model, workspace))
@@ -147,9 +143,7 @@ def _read_for_model(path: Paths, stored: Stored, given: dict[str, Any], *, apply
 
 def _compare_rates(recording: Recording, model: Preparation) -> None:
     if model.rate and recording.rate and abs(recording.rate / model.rate - 1) > 0.02:
-        recording.notes.append(
-            f"This is at {recording.rate:.6g} Hz; the model was trained at {model.rate:.6g} Hz."
-        )
+        recording.notes.append(f"This is at {recording.rate:.6g} Hz; the model was trained at {model.rate:.6g} Hz.")
     elif model.rate and not recording.rate and model.highpass:
         recording.rate = model.rate
         recording.notes.append(f"This tells no rate, so the model's {model.rate:.6g} Hz is assumed.")

@@ -75,9 +75,7 @@ def period_of(file: Loaded) -> float:
         raise InputError(f"{file.name} has a single row, too few to join. Leave it out.")
     measured = 0.0 if recording.stamps is None else typical_step(recording.stamps) * tick_of(recording)
     if not (recording.rate or measured):
-        raise InputError(
-            f"{file.name} tells neither time nor rate, so it cannot be joined. Set time or rate."
-        )
+        raise InputError(f"{file.name} tells neither time nor rate, so it cannot be joined. Set time or rate.")
     return 1 / recording.rate if recording.rate else measured
 
 
@@ -108,21 +106,20 @@ def _interpolate(
 ) -> np.ndarray:
     """Cubic Hermite interpolation from the four nearest samples, none of them across a gap."""
     left = np.clip(np.searchsorted(times, at, "right") - 1, 0, len(times) - 2)
-    right = left + 1
+    nearest = left + (times[left + 1] - at < at - times[left])
+    result = values.take(nearest, axis=0)
+    between = np.flatnonzero(np.abs(at - times[nearest]) > tolerance)
+    at, left, right = at[between], left[between], left[between] + 1
+
     before, after = np.maximum(left - 1, 0), np.minimum(right + 1, len(times) - 1)
     before = np.where(times[left] - times[before] > longest_step, left, before)
     after = np.where(times[after] - times[right] > longest_step, right, after)
-    width = times[right] - times[left]
-    rise = values[right] - values[left]
-
-    def excess_slope(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((values[b] - values[a]) * (width / (times[b] - times[a]))[:, None] - rise)
-
+    y0, y1, y2, y3 = (values.take(rows, axis=0) for rows in (before, left, right, after))
+    width, rise = times[right] - times[left], y2 - y1
+    # How far the slope at each end exceeds the chord's; next to a missing value, not at all.
+    first = np.nan_to_num((y2 - y0) * (width / (times[right] - times[before]))[:, None] - rise, copy=False)
+    second = np.nan_to_num((y3 - y1) * (width / (times[after] - times[left]))[:, None] - rise, copy=False)
     share = (at - times[left]) / width
     f = np.where((share < 0) | (share > 1) | (width > longest_step), np.nan, share)[:, None]
-    bend = (1 - f) * excess_slope(before, right) - f * excess_slope(left, after)
-    result = values[left] + f * (rise + (1 - f) * bend)
-    for side in (left, right):
-        hit = np.abs(at - times[side]) <= tolerance
-        result[hit] = values[side[hit]]
+    result[between] = y1 + f * (rise + (1 - f) * ((1 - f) * first - f * second))
     return result

@@ -34,24 +34,18 @@ def read_files(files: Sequence[Path], opener: Callable[[Path], Stream], workspac
         results.append(_without_rows(stream, name, list(labels)))
 
     with progress_bar("Reading", sum(sizes), "B") as bar:
-        stored = workspace.store(
-            chunks(*file, bar) for file in zip(files, short_names(files), sizes, strict=True)
-        )
+        stored = workspace.store(chunks(*file, bar) for file in zip(files, short_names(files), sizes, strict=True))
     for loaded, rows in zip(results, stored, strict=True):
         loaded.recording = with_rows(loaded.recording, rows)
         if blank:
-            loaded.recording.notes.append(
-                f"Left out for being empty: {listing(file.name for file in blank)}."
-            )
+            loaded.recording.notes.append(f"Left out for being empty: {listing(file.name for file in blank)}.")
     return results
 
 
 def _label_codes(labels: np.ndarray, known: dict[str, int]) -> np.ndarray:
     """Labels come in long runs, so only the first of each run is looked up."""
     starts = np.flatnonzero(np.concatenate([[True], labels[1:] != labels[:-1]]))
-    codes = [
-        known.setdefault(label, len(known)) if label else -1 for label in map(str, labels[starts].tolist())
-    ]
+    codes = [known.setdefault(label, len(known)) if label else -1 for label in map(str, labels[starts].tolist())]
     return np.repeat(np.array(codes, np.int32), np.diff(starts, append=len(labels)))
 
 

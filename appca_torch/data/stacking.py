@@ -27,9 +27,7 @@ def stack(sittings: list[Loaded], workspace: Workspace) -> Loaded:
         channels,
         clock=clock or Clock(),
         label_names=labels,
-        parts=[
-            Part(s.name, end - len(s.recording.values), end) for s, end in zip(sittings, ends, strict=True)
-        ],
+        parts=[Part(s.name, end - len(s.recording.values), end) for s, end in zip(sittings, ends, strict=True)],
         notes=list(dict.fromkeys(note for recording in recordings for note in recording.notes)),
     )
     _choose_rate(stacked, sittings)
@@ -107,7 +105,5 @@ def _unit_notes(sittings: list[Loaded], units: dict[str, str]) -> list[str]:
     for sitting in sittings:
         for name, unit in zip(sitting.recording.channels, sitting.units, strict=True):
             if unit and (usual := units.get(name)) and unit != usual:
-                return [
-                    f"{sitting.name} has {name} in {unit}, other files in {usual}. Units are not converted."
-                ]
+                return [f"{sitting.name} has {name} in {unit}, other files in {usual}. Units are not converted."]
     return []

@@ -22,20 +22,14 @@ def summary_lines(loaded: Loaded, preparation: Preparation) -> list[str]:
     recording = loaded.recording
     n_rows, n_channels = recording.values.shape
     size = f"{n_rows:,} × {n_channels} channels"
-    size += (
-        f", {recording.rate:.6g} Hz, {duration(n_rows / recording.rate)}"
-        if recording.rate
-        else ", rate unknown"
-    )
+    size += f", {recording.rate:.6g} Hz, {duration(n_rows / recording.rate)}" if recording.rate else ", rate unknown"
     size += f", in {len(recording.parts):,} sittings" if len(sittings(recording)) > 1 else ""
     lines = [*loaded.lines, line("rows", size)]
     if preparation.sensors != preparation.channels:
         lines.append(line("sensors", _counted(preparation.sensors)))
     if recording.label_codes is not None:
         lines.append(line("labels", listing(recording.label_names, 8)))
-    n_missing = sum(
-        np.count_nonzero(np.isnan(recording.values[span])) for span in spans(0, n_rows, n_channels)
-    )
+    n_missing = sum(np.count_nonzero(np.isnan(recording.values[span])) for span in spans(0, n_rows, n_channels))
     share = f"{100 * n_missing / recording.values.size:.3g} % of the values" if n_missing else "nothing"
     lines.append(line("missing", share))
     if preparation.highpass:
@@ -77,9 +71,7 @@ def _spread_warning(recording: Recording, preparation: Preparation) -> list[str]
     spread = np.where(varying.filled(False), sample.std(axis=0).filled(0), np.nan)
     if np.isnan(spread).all() or (ratio := np.nanmax(spread) / np.nanmin(spread)) < SPREAD_RATIO:
         return []
-    widest, narrowest = (
-        recording.channels[unknown[int(pick(spread))]] for pick in (np.nanargmax, np.nanargmin)
-    )
+    widest, narrowest = (recording.channels[unknown[int(pick(spread))]] for pick in (np.nanargmax, np.nanargmin))
     return [
         f"{widest} varies {ratio:,.0f} times as much as {narrowest} and will drown it in their one scale. "
         "If their units differ, set data.quantities or data.scale=channel."

@@ -11,11 +11,7 @@ SAMPLED_STEPS = 4096
 def sampled_steps(stamps: np.ndarray, lag: int = 1) -> np.ndarray:
     """The mean step over `lag` rows, at places all along the stamps."""
     count = len(stamps) - lag
-    rows = (
-        np.arange(count)
-        if count <= SAMPLED_STEPS
-        else np.random.default_rng(0).integers(0, count, SAMPLED_STEPS)
-    )
+    rows = np.arange(count) if count <= SAMPLED_STEPS else np.random.default_rng(0).integers(0, count, SAMPLED_STEPS)
     return (stamps[rows + lag] - stamps[rows]) / lag
 
 

@@ -122,8 +122,7 @@ class _Spool:
                 self._file.flush()
                 whole = np.memmap(self._file, np.uint8, "r+")
         return [
-            layout and whole[start:stop].view(layout[0]).reshape(-1, *layout[1])
-            for start, stop, layout in self._ended
+            layout and whole[start:stop].view(layout[0]).reshape(-1, *layout[1]) for start, stop, layout in self._ended
         ]
 
     def close(self) -> None:

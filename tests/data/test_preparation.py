@@ -138,9 +138,7 @@ def test_a_flat_sensor_is_reported_and_can_be_missing(tmp_path, monkeypatch, chu
     columns["battery"] = np.repeat([4.1, 3.9], 1000)
     path = write_table(tmp_path / "a.csv", columns)
     kept = read_recording(path, rate=50, channels=list(columns))
-    assert [note for note in kept.notes if "flat for" in note] == [
-        "knee: flat for 15 s, from row 1,234 to 2,000."
-    ]
+    assert [note for note in kept.notes if "flat for" in note] == ["knee: flat for 15 s, from row 1,234 to 2,000."]
     expected = np.array(list(columns.values())).T
     np.testing.assert_array_equal(kept.values, expected)
     expected[1234:, 3:6] = np.nan
@@ -150,9 +148,7 @@ def test_a_flat_sensor_is_reported_and_can_be_missing(tmp_path, monkeypatch, chu
 
 
 def test_the_dead_sensor_of_a_real_file_without_names_is_found(real_data):
-    assert any(
-        "flat for" in line and "37,800" in line for line in inspect_lines(real_data / "daphnet/S03R03.txt")
-    )
+    assert any("flat for" in line and "37,800" in line for line in inspect_lines(real_data / "daphnet/S03R03.txt"))
 
 
 def test_empty_channels_are_named_and_dropped_and_still_fit_by_position(tmp_path):
@@ -163,9 +159,7 @@ def test_empty_channels_are_named_and_dropped_and_still_fit_by_position(tmp_path
     assert any("empty" in line and "ch1" in line for line in data.description)
     np.testing.assert_array_equal(data.recording.values, values[:, [0, 2, 3]])
     for name in ("a.npy", "full.npy"):
-        np.testing.assert_array_equal(
-            read_matched(tmp_path / name, data.preparation).values, data.recording.values
-        )
+        np.testing.assert_array_equal(read_matched(tmp_path / name, data.preparation).values, data.recording.values)
 
 
 def test_infinite_values_are_refused(tmp_path):
@@ -179,9 +173,7 @@ def test_infinite_values_are_refused(tmp_path):
 
 def test_a_model_gets_its_channels_by_name(tmp_path):
     columns = noise(50, ["other", "Acc Z", "acc_x"]) | {"acc_y": np.full(50, np.nan)}
-    recording = read_recording(
-        write_table(tmp_path / "a.csv", columns), preparation=Preparation.for_channels(AXES)
-    )
+    recording = read_recording(write_table(tmp_path / "a.csv", columns), preparation=Preparation.for_channels(AXES))
     assert recording.channels == list(AXES)
     np.testing.assert_array_equal(recording.values.T, [columns["acc_x"], columns["acc_y"], columns["Acc Z"]])
     assert any("acc_y" in note for note in recording.notes)
@@ -208,14 +200,10 @@ def test_reader_options_carry_over_where_they_suit(tmp_path):
     values = np.random.default_rng(0).normal(size=(60, 5))
     values[3, 1] = -999
     np.save(tmp_path / "wide.npy", values.T)
-    data = load_files(
-        tmp_path / "wide.npy", transpose=True, channels=[3, 1], missing=-999, rate=20, highpass=1
-    )
+    data = load_files(tmp_path / "wide.npy", transpose=True, channels=[3, 1], missing=-999, rate=20, highpass=1)
     assert np.isnan(data.recording.values[3, 1])
     np.save(tmp_path / "chosen.npy", values[:, [3, 1]])
-    table = write_table(
-        tmp_path / "chosen.csv", dict(zip(data.recording.channels, values.T[[3, 1]], strict=True))
-    )
+    table = write_table(tmp_path / "chosen.csv", dict(zip(data.recording.channels, values.T[[3, 1]], strict=True)))
     for path in (tmp_path / "wide.npy", tmp_path / "chosen.npy", table):
         again = read_recording(path, preparation=data.preparation.to_dict())
         np.testing.assert_array_equal(again.values, data.recording.values)

@@ -92,9 +92,7 @@ def mirror(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "source.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.write(tmp_path / "source.txt", "release/dataset/S01R01.txt")
         archive.writestr("../../outside.txt", "must not be written")
-    served = SimpleNamespace(
-        body=(tmp_path / "source.zip").read_bytes(), fault=None, requests=0, values=values
-    )
+    served = SimpleNamespace(body=(tmp_path / "source.zip").read_bytes(), fault=None, requests=0, values=values)
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

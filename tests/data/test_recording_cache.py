@@ -26,9 +26,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def opened(monkeypatch):
     paths, open_file = [], reading.open_file
-    monkeypatch.setattr(
-        reading, "open_file", lambda path, options: paths.append(path) or open_file(path, options)
-    )
+    monkeypatch.setattr(reading, "open_file", lambda path, options: paths.append(path) or open_file(path, options))
     return paths
 
 
@@ -59,9 +57,7 @@ def test_the_cache_gives_what_memory_gives_and_reads_once(tmp_path, monkeypatch,
     assert len(list((tmp_path / "data").rglob("*.*"))) == 4
 
     matched = read_matched(tmp_path / "data", expected.preparation)
-    np.testing.assert_array_equal(
-        apply_preparation(matched, expected.preparation).values, expected.recording.values
-    )
+    np.testing.assert_array_equal(apply_preparation(matched, expected.preparation).values, expected.recording.values)
     assert os.listdir(folder) == ["recordings"]
 
 

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from appca_torch.data import loaded
 from appca_torch.data.reading import inspect_lines, read_recording
@@ -36,15 +38,15 @@ def write_all(folder, files):
         ({"a": {}, "b": {"names": GYRO}}, 1, ["acc_x", "gyr_x"]),
         ({"a": ON_DATE, "b": {**ON_DATE, "start": 1}}, 1, ["a_acc_x", "b_acc_x"]),
         ({"a": {"start": 900}, "b": {"start": 900.2}}, 1, ["a_acc_x", "b_acc_x"]),
+        ({"hip": ON_DATE, "knee": {**ON_DATE, "start": 4}}, 1, ["hip_acc_x", "knee_acc_x"]),
+        ({"hip": {}, "knee": {"start": 4}}, 1, ["hip_acc_x", "knee_acc_x"]),
+        ({"Acc": {}, "Gyro": {"names": GYRO}, "meta/time": {"names": ()}}, 1, ["acc_x", "gyr_x"]),
+        ({site: {"names": (f"{site}_x", "y", "z")} for site in ("hip", "knee")}, 1, ["hip_x", "knee_x"]),
         ({"hip/data": {}, "knee/data": {}}, 1, ["hip_acc_x", "knee_acc_x"]),
         ({f"s{i}/{site}": {} for i in (1, 2) for site in ("hip", "knee")}, 2, ["hip_acc_x", "knee_acc_x"]),
         ({f"{site}_{who}": {} for who in "ab" for site in ("hip", "knee")}, 2, ["hip_acc_x", "knee_acc_x"]),
         (
-            {
-                f"{site}_{hour}": {"origin": EPOCH + 3600 * hour}
-                for hour in (1, 2)
-                for site in ("hip", "knee")
-            },
+            {f"{site}_{hour}": {"origin": EPOCH + 3600 * hour} for hour in (1, 2) for site in ("hip", "knee")},
             2,
             ["hip_acc_x", "knee_acc_x"],
         ),
@@ -59,7 +61,7 @@ def test_the_evidence_decides_between_join_and_stack(tmp_path, files, n_sittings
     write_all(tmp_path, files)
     recording = read_recording(tmp_path)
     assert (max(1, len(recording.parts)), recording.channels[::3]) == (n_sittings, first_channels)
-    assert ("joined" if len(first_channels) > 1 else "stacked") in inspect_lines(tmp_path)[1]
+    assert ("are joined" if len(first_channels) > 1 else "are stacked") in recording.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -100,11 +102,28 @@ def test_a_join_aligns_different_rates_and_starts(tmp_path, monkeypatch, chunk_v
         assert error[10:-10].max() < 1e-3
 
 
+SENSOR = st.tuples(st.sampled_from([32, 50, 51.2, 100, 204.8]), st.floats(0, 0.5), st.floats(2, 4))
+
+
+@given(SENSOR, SENSOR, st.sampled_from([("time", 1), ("time_ms", 1e3), ("time_ns", 1e9)]))
+def test_any_two_sensors_join_on_the_true_signal(tmp_path_factory, hip, knee, clock):
+    folder = tmp_path_factory.mktemp("pair")
+    for name, (rate, start, seconds) in {"hip": hip, "knee": knee}.items():
+        time = start + np.arange(int(rate * seconds)) / rate
+        stamps = EPOCH + time if clock[1] == 1 else EPOCH * int(clock[1]) + np.rint(time * clock[1]).astype(int)
+        write_table(folder / f"{name}.csv", {clock[0]: stamps, **dict(zip(AXES, waves(time).T, strict=True))})
+    recording = read_recording(folder)
+    time = recording.time - EPOCH
+    assert recording.rate == pytest.approx(min(hip[0], knee[0]), rel=0.01)
+    for values, (rate, start, seconds) in zip(np.hsplit(recording.values, 2), (hip, knee), strict=True):
+        inside = (time > start + 1e-3) & (time < start + seconds - 2 / rate - 1e-3)
+        np.testing.assert_allclose(values[inside], waves(time[inside]), atol=0.04)
+        assert np.isnan(values[(time < start - 1e-3) | (time > start + seconds)]).all()
+
+
 def test_a_join_does_not_alias(tmp_path):
     time = np.arange(2000) / 200
-    write_table(
-        tmp_path / "hip.csv", {"time": time, "x": np.sin(2 * np.pi * 47 * time), "y": waves(time)[:, 0]}
-    )
+    write_table(tmp_path / "hip.csv", {"time": time, "x": np.sin(2 * np.pi * 47 * time), "y": waves(time)[:, 0]})
     write_sensor(tmp_path / "knee.csv", seconds=10, rate=50, names="xy")
     values = read_recording(tmp_path).values[25:-25]
     assert np.abs(values[:, 0]).max() < 1e-3  # taking every fourth row would leave 3 Hz at full height
@@ -234,9 +253,7 @@ def test_a_stack_puts_different_clocks_in_seconds(tmp_path):
     assert any("day2.csv (25 Hz)" in note for note in recording.notes)
 
 
-@pytest.mark.parametrize(
-    ("name", "message"), [("a.csv", "does not exist"), ("*.csv", "no file"), ("", "holds no")]
-)
+@pytest.mark.parametrize(("name", "message"), [("a.csv", "does not exist"), ("*.csv", "no file"), ("", "holds no")])
 def test_a_path_without_data_is_refused(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         read_recording(tmp_path / name)

@@ -72,9 +72,7 @@ def test_the_split_holds_out_the_end_of_each_part_and_loses_no_row(lengths, shar
     parts = [Part("", end - length, end) for end, length in zip(ends, lengths, strict=True)]
     train, validation = split_by_share(parts, share)
     assert train.dtype == validation.dtype == np.int64
-    assert sorted(row for start, stop in [*train, *validation] for row in range(start, stop)) == list(
-        range(ends[-1])
-    )
+    assert sorted(row for start, stop in [*train, *validation] for row in range(start, stop)) == list(range(ends[-1]))
     assert train[:, 0].tolist() == [part.start for part in parts]
     assert set(validation[:, 1]) <= set(ends)
     assert np.diff(validation).sum() <= share * ends[-1] + 1e-3
