@@ -37,8 +37,7 @@ def save_fields(record: Any) -> dict[str, Any]:
 
 def load_fields(saved: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: value.numpy(force=True).copy() if isinstance(value, Tensor) else value
-        for name, value in saved.items()
+        name: value.numpy(force=True).copy() if isinstance(value, Tensor) else value for name, value in saved.items()
     }
 
 
@@ -68,9 +67,7 @@ class Reservoir:
     def empty(cls, size: int, n_channels: int) -> "Reservoir":
         return cls(np.zeros((size, n_channels)), np.zeros(size, np.int64), np.full(size, -1))
 
-    def offer(
-        self, rows: Tensor, patterns: np.ndarray, slots: np.ndarray | None, rng: np.random.Generator
-    ) -> None:
+    def offer(self, rows: Tensor, patterns: np.ndarray, slots: np.ndarray | None, rng: np.random.Generator) -> None:
         if not len(rows):
             return
         self.seen += len(rows)

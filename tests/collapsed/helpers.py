@@ -17,9 +17,9 @@ def standardise(values):
     return torch.from_numpy(centred / np.sqrt(np.nanmean(centred**2)))
 
 
-def context_of(rows, seed=0, group=None, n_rows=None):
-    live = int((~rows.isnan().all(1)).sum())
-    return Context(n_rows or live, len(rows), rows, seed, group=group or Group())
+def context_of(rows, seed=0, group=None, n_rows=None, gaps=False):
+    live, gaps = int((~rows.isnan().all(1)).sum()), gaps or bool(rows.isnan().any())
+    return Context(n_rows or live, len(rows), rows, seed, group=group or Group(), gaps=gaps)
 
 
 def batches_of(rows, n_batches=1, slots=True):
@@ -39,9 +39,7 @@ def run(sampler, batches):
 
 def fit(values, n_batches=1, slots=True, seed=0, **settings):
     rows = standardise(values)
-    sampler = CollapsedSampler(
-        CollapsedSettings(**{"burn_in": 40, "draws": 40} | settings), context_of(rows, seed)
-    )
+    sampler = CollapsedSampler(CollapsedSettings(**{"burn_in": 40, "draws": 40} | settings), context_of(rows, seed))
     return run(sampler, batches_of(rows, n_batches, slots)).outcome()
 
 

@@ -41,9 +41,7 @@ def _best_tuning(penalties: np.ndarray) -> float:
     return tuning
 
 
-def draw_angles(
-    first: np.ndarray, cross: np.ndarray, second: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def draw_angles(first: np.ndarray, cross: np.ndarray, second: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Angles θ of v = (cos θ, sin θ), one for each parameter [[first, cross], [cross, second]].
 
     On the circle, 2θ follows a von Mises distribution.

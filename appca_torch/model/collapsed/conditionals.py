@@ -34,9 +34,7 @@ def bingham_parameters(state: State, sums: Sums, sigma_v: float) -> np.ndarray:
     return sigma_v * sums.total + state.precision * sums.scatters
 
 
-def draw_columns(
-    weights: np.ndarray, parameters: np.ndarray, rng: np.random.Generator, tally: Tally
-) -> np.ndarray:
+def draw_columns(weights: np.ndarray, parameters: np.ndarray, rng: np.random.Generator, tally: Tally) -> np.ndarray:
     """Each column from its full conditional: a Bingham in the space that the other columns leave."""
     weights, free = weights.copy(), complement(weights)
     if not free.size:

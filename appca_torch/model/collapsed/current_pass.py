@@ -32,9 +32,7 @@ class CurrentPass:
         held = np.zeros((0, n_channels)), np.zeros(0, np.int64), np.zeros(0, np.int64)
         return cls(Sums.zeros(n_channels, n_features).lines, *held, Reservoir.empty(ATTEMPTS, n_channels))
 
-    def add(
-        self, swept: Sweep, before: np.ndarray | None, slots: np.ndarray | None, rng: np.random.Generator
-    ) -> None:
+    def add(self, swept: Sweep, before: np.ndarray | None, slots: np.ndarray | None, rng: np.random.Generator) -> None:
         self.lines += swept.sums.lines
         self.log_likelihood += swept.log_likelihood
         self.reservoir.offer(swept.rows, swept.patterns, slots, rng)

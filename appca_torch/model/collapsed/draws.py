@@ -39,9 +39,7 @@ class Draws:
     @classmethod
     def unpack(cls, packed: np.ndarray, n_channels: int) -> "Draws":
         head = len(SCALARS) + 1
-        features = packed[:, head:].reshape(
-            len(packed), (packed.shape[1] - head) // (1 + n_channels), 1 + n_channels
-        )
+        features = packed[:, head:].reshape(len(packed), (packed.shape[1] - head) // (1 + n_channels), 1 + n_channels)
         scalars = dict(zip(SCALARS, packed.T, strict=False))
         return cls(scalars, packed[:, head - 1], features[..., 0], features[..., 1:].swapaxes(1, 2))
 
@@ -80,9 +78,7 @@ class Draws:
     def shares(self, name: str) -> dict[str, float]:
         """The posterior of a count, with keys that JSON keeps."""
         values, counts = np.unique(self.scalars[name], return_counts=True)
-        return {
-            f"{value:.0f}": float(count / counts.sum()) for value, count in zip(values, counts, strict=True)
-        }
+        return {f"{value:.0f}": float(count / counts.sum()) for value, count in zip(values, counts, strict=True)}
 
     def tensors(self) -> dict[str, torch.Tensor]:
         arrays = {**self.scalars, "usage": self.usage, "weights": self.weights}

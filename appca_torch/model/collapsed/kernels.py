@@ -52,9 +52,7 @@ def draw_indicators(rows: np.ndarray, state: State, seed: int) -> tuple[np.ndarr
 
 
 @part
-def _add_scatter(
-    scatter: np.ndarray, block: np.ndarray, picks: np.ndarray, count: int, n_vectors: int
-) -> None:
+def _add_scatter(scatter: np.ndarray, block: np.ndarray, picks: np.ndarray, count: int, n_vectors: int) -> None:
     """Add y yᵀ of the picked rows to the lower tiles of `scatter`. A tile is summed in eight registers."""
     for i in range(n_vectors):
         for j in range(i + 1):
@@ -125,9 +123,7 @@ def _draw_chunks(
             lines[chunk, 0, 0] += live
             for k in range(n_features):
                 counter = (start // _BLOCK * n_features + k) * n_packs
-                lines[chunk, 1 + k, 1] += _draw_feature(
-                    columns, directions[k], offsets[k], live, seed, counter, on
-                )
+                lines[chunk, 1 + k, 1] += _draw_feature(columns, directions[k], offsets[k], live, seed, counter, on)
                 count = 0
                 for row in range(live):
                     bit = np.int64(on.flat[row])

@@ -48,6 +48,11 @@ class CollapsedSettings(Settings):
     def passes(self) -> int:
         return self.burn_in + self.draws * self.thin
 
+    @property
+    def guided_passes(self) -> int:
+        """The first half of the burn-in, if that is long enough to judge a newborn."""
+        return self.burn_in // 2 if self.births == "guided" and self.burn_in // 2 > _GRACE else 0
+
 
 class CollapsedSampler:
     """A pass that starts from a draw of the parameters also scores it, so a draw is kept as its pass ends."""
@@ -73,7 +78,9 @@ class CollapsedSampler:
         seed, group = self.context.seed, self.context.group
         births = 0 if self.steps else self._open()
         rows, slots = live_rows(batch)
-        before = self.patterns[slots] if slots is not None and self.passes else None
+        # While guided, Z restarts now and then, because a drawn value can keep on the feature that drew it.
+        restart = self.passes % 5 == 0 and self.passes <= self.settings.guided_passes
+        before = None if slots is None or restart else self.patterns[slots]
         key = self.steps, group.rank
         swept = sweep(rows, before, self.state, derive_seed(seed, "sweep", *key), complete=batch.complete)
         if slots is not None:
@@ -82,7 +89,11 @@ class CollapsedSampler:
         self.steps += 1
         totals = add_up(group, np.array([len(rows), swept.log_likelihood, swept.sums.counts.sum()])).tolist()
         report = StepReport(totals[0], totals[1], totals[2], births)
-        return self._end_pass(report, tracked=slots is not None) if batch.ends_pass else report
+        if batch.ends_pass:
+            report = self._end_pass(report, tracked=slots is not None)
+        extra = {f"acceptance/{move}": rate for move, rate in self.tally.rates().items()}
+        extra |= {"model/lasting_features": float(self.latest[0]), "model/alpha": self.state.alpha}
+        return replace(report, extra=extra)
 
     def _begin(self, state: State, sums: Sums | None = None) -> None:
         """Start a pass from `state`. `sums` are those of its Z."""
@@ -95,13 +106,11 @@ class CollapsedSampler:
     def _open(self) -> int:
         settings, context = self.settings, self.context
         if settings.births == "guided":
-            state = guide.fit_probe(settings, context, self.cap)
+            state = guide.ProbeFit(settings, context, self.cap).run()
         else:
             rows = context.probe.cpu().double().nan_to_num().numpy()
             seen = add_up(context.group, np.append(rows.T @ rows, len(rows)))
-            prior = (
-                settings.sigma_v * context.n_rows / max(seen[-1], 1) * seen[:-1].reshape(rows.shape[1], -1)
-            )
+            prior = settings.sigma_v * context.n_rows / max(seen[-1], 1) * seen[:-1].reshape(rows.shape[1], -1)
             count = min(self.cap, 1) if settings.n_components is None else self.cap
             rng = numpy_generator(context.seed, "start")
             weights = conditionals.draw_in_sequence(np.repeat(prior[None], count, 0), rng, Tally())
@@ -144,9 +153,7 @@ class CollapsedSampler:
         self.tally.update(tally)
         self.finished = self.passes >= self.settings.passes
         self._begin(state, Sums(lines))
-        extra = {f"acceptance/{move}": rate for move, rate in self.tally.rates().items()}
-        extra |= {"alpha": state.alpha} if self.settings.sample_alpha else {}
-        return replace(report, births=report.births + int((origins < 0).sum()), deaths=len(dead), extra=extra)
+        return replace(report, births=report.births + int((origins < 0).sum()), deaths=len(dead))
 
     def _keep(self, lasting_by: np.ndarray, log_likelihood: float) -> None:
         lasting = (lasting_by > 0) | (self.settings.n_components is not None)
@@ -158,10 +165,10 @@ class CollapsedSampler:
     def _draw(
         self, sums: Sums, lasting_by: np.ndarray, rows: np.ndarray, rng: np.random.Generator
     ) -> tuple[State, np.ndarray, np.ndarray, Tally]:
-        """Everything but Z. Returns the state, its sums, each feature's origin as `jump` gives it, and the tally."""
+        """Everything but Z. Returns the state, its sums, the origins as `jump` gives them, and the tally."""
         settings, state, tally = self.settings, self.state, Tally()
         free = settings.n_components is None
-        guiding = free and settings.births == "guided" and _GRACE < settings.burn_in // 2 > self.passes
+        guiding = free and self.passes < settings.guided_passes
         alive = (sums.counts > 0) | (not free)
         if guiding and self.passes >= _GRACE and (lasting_by < 0).any():
             alive[lasting_by.argmin()] = False
@@ -182,12 +189,10 @@ class CollapsedSampler:
             weights = conditionals.rotate_pairs(weights, parameters, sums.counts == sums.rows, rng)
         state = replace(state, weights=weights, usage=conditionals.draw_usage(sums.counts, sums.rows, rng))
         if settings.sample_alpha:
-            state = replace(
-                state, alpha=conditionals.draw_alpha(len(origins), sums.rows, settings.alpha, rng)
-            )
+            state = replace(state, alpha=conditionals.draw_alpha(len(origins), sums.rows, settings.alpha, rng))
 
         if guiding and self.passes == 0:  # all rows may show directions that the probe did not
-            axes, _, count = guide.leading_directions(sums.total, sums.rows, weights)
+            axes, _, count = guide.leading_directions(sums.total / sums.rows, sums.rows, weights)
             count = min(count, self.cap - state.n_features)
             state = state.extend(axes[:, :count], 0.2)
             sums = Sums(np.pad(sums.lines, ((0, count), (0, 0))))
@@ -197,12 +202,7 @@ class CollapsedSampler:
     def outcome(self) -> Outcome:
         draws = Draws.unpack(np.array(self.kept or [self.latest]), self.context.n_channels).aligned()
         state, settings = draws.mean_state(), self.settings
-        if settings.n_components is not None:
-            reason = "fixed"
-        elif state.n_features == self.cap:
-            reason = "cap"
-        else:
-            reason = "evidence" if self.kept else "step budget"
+        reason = "cap" if state.n_features == self.cap else "evidence" if self.kept else "step budget"
         transient = float((draws.scalars["n_features"] - draws.scalars["n_components"]).mean())
         details: dict[str, Any] = {
             "draws": len(self.kept),
@@ -230,7 +230,7 @@ class CollapsedSampler:
             "state": save_fields(self.state),
             "sums": save_fields(self.sums),
             "current": self.current.save(),
-            "patterns": torch.from_numpy(self.patterns.copy()),
+            "patterns": torch.from_numpy(self.patterns),
             "tally": dict(self.tally),
             "draws": torch.from_numpy(np.array([*self.kept, self.latest])),
         }

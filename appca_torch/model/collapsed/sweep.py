@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from appca_torch.model.collapsed.state import State, Sums
-from appca_torch.model.indicators import ALL_ON, pack, unpack
+from appca_torch.model.indicators import pack, sample_indicators, unpack
 from appca_torch.model.randomness import derive_seed
 
-_FRESH_SWEEPS = 4  # for incomplete rows whose patterns were not kept
 _MATRIX_ENTRIES = 2**24  # bounds the torch path's memory
 
 
@@ -29,10 +28,17 @@ def sweep(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int, *,
     if complete:
         return run(rows, None, state, seed)
     if patterns is None:
-        patterns = np.full(len(rows), ALL_ON)
-        for n in range(1, _FRESH_SWEEPS):
-            patterns = run(rows, patterns, state, derive_seed(seed, n)).patterns
+        patterns = fresh_patterns(rows, state, derive_seed(seed, "start"))
     return run(rows, patterns, state, seed)
+
+
+def fresh_patterns(rows: Tensor, state: State, seed: int) -> np.ndarray:
+    """Patterns for incomplete rows, from a few Gibbs scans with the missing values integrated out.
+
+    Rare features start off: with too many on, a few observed values cannot tell which are needed.
+    """
+    start = pack(torch.from_numpy(state.usage > 0.2)[None]).to(rows.device).repeat(len(rows))
+    return sample_indicators(rows, start, state.parameters(), seed, gaps=True, scans=3)[0].cpu().numpy()
 
 
 def sweep_compiled(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int) -> Sweep:
@@ -57,10 +63,7 @@ def sweep_in_torch(rows: Tensor, patterns: np.ndarray | None, state: State, seed
         rows, log_density = torch.cat([part for part, _ in drawn]), torch.stack([d for _, d in drawn]).sum()
 
     log_odds = state.precision * (rows @ weights).square() + offsets
-    on = (
-        torch.rand(log_odds.shape, generator=generator, dtype=rows.dtype, device=rows.device)
-        < log_odds.sigmoid()
-    )
+    on = torch.rand(log_odds.shape, generator=generator, dtype=rows.dtype, device=rows.device) < log_odds.sigmoid()
     members = torch.nn.functional.pad(on.to(rows.dtype), (1, 0), value=1.0).T
     parts = zip(rows.split(size), members.split(size, 1), strict=True)
     scatters = torch.stack([(shares[:, None] * part.T) @ part for part, shares in parts]).sum(0)
