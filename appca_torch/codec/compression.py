@@ -1,0 +1,160 @@
+"""Writing a compressed file, by whichever method makes it smallest."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, takewhile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from tqdm import tqdm
+
+from appca_torch.codec.annotations import write_annotations
+from appca_torch.codec.code import Basis
+from appca_torch.codec.container import END, Pieces, pack, pack_together, varints, write_frames
+from appca_torch.codec.deltas import Layout
+from appca_torch.codec.header import Header
+from appca_torch.codec.repeats import Repeats
+from appca_torch.codec.series import ERROR_BITS, excerpt
+from appca_torch.codec.values import MAX_CHUNK_VALUES, write_plain, write_predicted
+from appca_torch.data.recording import Recording
+from appca_torch.files import atomic_path
+
+_CHUNK_VALUES = 2**20
+_SHORT_VALUES = 2**15  # up to here, trying every method takes no time
+_CLOSE = 1.05  # LZMA is tried in full if it is expected to need less than this times our size
+
+
+@dataclass(frozen=True)
+class Features:
+    """What compression uses of a model."""
+
+    directions: np.ndarray  # [K, D], in units of `noise`, the strongest first
+    mean: np.ndarray  # [D], in raw units
+    noise: np.ndarray  # [D], in raw units, above zero
+
+    def basis(self, step: float, count: int | None = None) -> Basis:
+        return Basis.along(self.directions[:count], self.mean, step * self.noise)
+
+
+def compress_lossy(path: Path, recording: Recording, basis: Basis, step: float) -> None:
+    """Write the code alone."""
+
+    def stream() -> Iterator[bytes]:
+        yield pack([Header.of(recording, None, step).to_bytes()])
+        for number, (opening, values) in enumerate(_chunks(recording, _CHUNK_VALUES)):
+            yield pack([opening, *write_predicted(values, None, basis, number == 0)])
+        yield END
+
+    with np.errstate(all="ignore"), atomic_path(path) as temporary, temporary.open("wb") as file:
+        write_frames(file, stream())
+
+
+def compress_bounded(path: Path, recording: Recording, basis: Basis | None, bound: float) -> None:
+    """Write the residual of the code, or without a basis the values, so that all come back within `bound`."""
+    header = Header.of(recording, bound, None).to_bytes()
+    chooser = _ChunkChooser(basis, bound)
+    with np.errstate(all="ignore"), atomic_path(path) as temporary, temporary.open("wb") as file:
+        chunks = (chooser.smallest(*chunk) for chunk in _chunks(recording, _CHUNK_VALUES))
+        write_frames(file, chain([pack([header])], chunks, [END]))
+        if recording.values.size <= _SHORT_VALUES or chooser.plain_bytes < _CLOSE * file.tell():
+            for layout in Layout:
+                plain = (
+                    [opening, *write_plain(values, bound, layout)]
+                    for opening, values in _chunks(recording, MAX_CHUNK_VALUES)
+                )
+                stream = pack_together(chain([[header]], plain), 8 * recording.values.size + len(header))
+                _replace_if_smaller(file, stream, temporary.parent)
+
+
+def lossy_basis(values: np.ndarray, features: Features, step: float) -> Basis:
+    """As many of the leading features as pay, tried on an excerpt. The rest of each row is always coded too."""
+    rows = _trial_rows(values)
+
+    def bits(basis: Basis) -> float:
+        pieces, decoded = basis.write_code(rows, holes)
+        error = np.square((decoded - rows) / basis.steps)[~holes].sum()
+        return 8 * _whole_size(pieces, basis, len(rows) / len(values)) + ERROR_BITS * error
+
+    count = len(features.directions)
+    bases = [features.basis(step, n) for n in sorted({0, count // 2, count})]
+    with np.errstate(all="ignore"):
+        holes = bases[0].out_of_reach(rows)
+        return min(bases, key=bits)
+
+
+def bounded_basis(values: np.ndarray, features: Features, bound: float) -> Basis | None:
+    """The features, if their code and its residual take less room than the values alone."""
+    if not len(features.directions) or not bound:
+        return None
+    rows = _trial_rows(values)
+
+    def size(basis: Basis | None) -> float:
+        return _whole_size(write_predicted(rows, bound, basis, False), basis, len(rows) / len(values))
+
+    with np.errstate(all="ignore"):
+        # A code finer than the noise, or much finer than the bound, would be paid for twice.
+        relative = min(bound / features.noise.max(), 1e6)
+        steps = {max(relative, 2.0), max(2 * relative, 3.0)}
+        return min([None, *(features.basis(step).features_only() for step in sorted(steps))], key=size)
+
+
+def _trial_rows(values: np.ndarray) -> np.ndarray:
+    return excerpt(values, 8, 1024).astype(np.float64)
+
+
+def _whole_size(pieces: Pieces, basis: Basis | None, share: float) -> float:
+    """The bytes of an excerpt, with its share of those of the basis."""
+    return len(pack(pieces)) + (share * len(pack([basis.to_bytes()])) if basis else 0)
+
+
+def _chunks(recording: Recording, n_values: int) -> Iterator[tuple[bytes, np.ndarray]]:
+    """Chunks of equal length: what opens each, and its values."""
+    n_rows, n_channels = recording.values.shape
+    n_chunks = -(-n_rows // (n_values // n_channels))
+    with tqdm(
+        total=n_rows, desc="Compressing", unit="row", unit_scale=True, disable=None, delay=1, leave=False
+    ) as progress:
+        for number in range(n_chunks):
+            rows = slice(n_rows * number // n_chunks, n_rows * (number + 1) // n_chunks)
+            values = np.array(recording.values[rows], np.float64)
+            yield varints(len(values)) + write_annotations(recording, rows), values
+            progress.update(len(values))
+
+
+class _ChunkChooser:
+    """Picks each chunk's method, and estimates what the plain method would need for the whole file."""
+
+    def __init__(self, basis: Basis | None, bound: float) -> None:
+        self._basis, self._bound, self._basis_written = basis, bound, False
+        self._repeats = Repeats(2 * bound)
+        self.plain_bytes = 0.0
+
+    def smallest(self, opening: bytes, values: np.ndarray) -> bytes:
+        new_basis = not self._basis_written
+        predicted = pack([opening, *write_predicted(values, self._bound, self._basis, new_basis)])
+        rows = excerpt(values)
+        size, layout = min((len(pack(write_plain(rows, self._bound, layout))), layout) for layout in Layout)
+        # An excerpt's bytes do not scale up well, so compare the two methods on it.
+        ours = len(pack(write_predicted(rows, self._bound, self._basis, False)))
+        size = min(size * len(values) / len(rows), size * len(predicted) / ours)
+        best = predicted
+        if size < _CLOSE * len(predicted):
+            plain = pack([opening, *write_plain(values, self._bound, layout)])
+            size, best = len(plain), min(predicted, plain, key=len)
+        self.plain_bytes += size * (1 - self._repeats.share(values))
+        self._basis_written |= best is predicted
+        return best
+
+
+def _replace_if_smaller(file: IO[bytes], stream: Iterable[bytes], folder: Path) -> None:
+    limit = file.tell()
+    with tempfile.TemporaryFile(dir=folder) as rival:
+        write_frames(rival, takewhile(lambda _: rival.tell() < limit, stream))
+        if rival.tell() < limit:
+            rival.seek(0)
+            file.seek(0)
+            shutil.copyfileobj(rival, file)
+            file.truncate()

@@ -1,0 +1,36 @@
+"""Noticing long exact repeats, which LZMA exploits and prediction does not."""
+
+import numpy as np
+from numba import njit
+
+_SLOTS = 2**18  # one hash in 64 is kept, so they remember about as far back as LZMA does
+
+
+class Repeats:
+    def __init__(self, step: float) -> None:
+        self._step = step
+        self._seen = np.zeros(_SLOTS, np.uint64)
+
+    def share(self, values: np.ndarray) -> float:
+        """How much of these [n, D] values has come before, in any channel, once quantised."""
+        levels = np.rint(values / self._step) if self._step else values
+        return _repeated_share(np.ascontiguousarray(levels.T), self._seen)
+
+
+@njit(cache=True, nogil=True)
+def _repeated_share(columns: np.ndarray, seen: np.ndarray) -> float:
+    """Rolls a hash over each column's last 32 changes and the waits between them."""
+    n_marks = n_repeated = 0
+    for column in columns:
+        rolling, wait = np.uint64(0), 0
+        for t in range(1, len(column)):
+            change, wait = column[t] - column[t - 1], wait + 1
+            if abs(change) > 0:
+                mixed = np.float64(change + wait / 1024).view(np.uint64)
+                mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+                rolling, wait = (rolling << np.uint64(2)) + (mixed ^ mixed >> np.uint64(32)), 0
+                if rolling >> np.uint64(58) == 0:
+                    slot = rolling >> np.uint64(40)
+                    n_marks, n_repeated = n_marks + 1, n_repeated + (seen[slot] == rolling)
+                    seen[slot] = rolling
+    return n_repeated / max(n_marks, 1)

@@ -1,0 +1,92 @@
+"""Columns of levels, predicted and entropy-coded. Each comes back within half a level unless zeros are favoured."""
+
+import numpy as np
+
+from appca_torch.codec.container import Pieces, Source, require, signed_varints, varints
+from appca_torch.codec.entropy import read_errors, write_errors
+from appca_torch.codec.prediction import MAX_LEVEL, Trend, predict
+
+NEAREST = 0.5
+_SPIKE = 256  # times a column's range; a predictor would take hundreds of rows to forget it
+_TIME_RATE, _CROSS_RATE = 14, 6  # in 256ths
+ERROR_BITS = 4.0  # what a squared error of one level is worth, near enough at every rate
+
+
+def excerpt(rows: np.ndarray, n_stretches: int = 4, length: int = 512) -> np.ndarray:
+    """Evenly spaced stretches to try things on, or all rows if they are few."""
+    if len(rows) <= n_stretches * length:
+        return np.asarray(rows)
+    starts = (np.arange(n_stretches) + 0.5) * len(rows) / n_stretches - length / 2
+    return np.concatenate([rows[start : start + length] for start in starts.astype(int)])
+
+
+def find_spikes(levels: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """Rare values far outside their column's range."""
+    spikes = np.zeros(levels.shape, bool)
+    for d, present in enumerate(~holes.T):
+        if len(some := excerpt(levels[present, d], 128, 16)):
+            low, high = np.quantile(some, [0.02, 0.98], method="nearest")
+            spikes[:, d] = present & (abs(levels[:, d] - low) > _SPIKE * (high - low + 4))
+    return spikes
+
+
+def write_series(
+    targets: np.ndarray, holes: np.ndarray, whole: np.ndarray, round_up: float = NEAREST
+) -> tuple[Pieces, np.ndarray]:
+    """Code [n, C] `targets`, except at `holes`. Returns the levels that a reader will get, too."""
+    targets, holes = np.where(holes, 0.0, targets), np.ascontiguousarray(holes)
+    trends, cross_rate = _choose_predictor(excerpt(targets), excerpt(holes), whole, round_up)
+    origins = _origins(targets, holes, trends)
+    levels, errors = _run(targets, holes, origins, trends, whole, cross_rate, round_up)
+    settings = varints(_TIME_RATE, cross_rate, *(2 * trends + whole)) + signed_varints(*origins)
+    return [settings, *write_errors(errors, holes)], levels
+
+
+def read_series(source: Source, holes: np.ndarray) -> np.ndarray:
+    holes, n_columns = np.ascontiguousarray(holes), holes.shape[1]
+    time_rate, cross_rate = source.varint(64) / 256, source.varint(16) / 256
+    modes = source.array("u1", n_columns).astype(np.int64)
+    origins = source.signed_varints(n_columns).astype(np.float64)
+    require((modes // 2 <= max(Trend)).all() and (abs(origins) <= MAX_LEVEL).all())
+    errors, levels = read_errors(source, holes), np.empty(holes.shape)
+    predict(levels, errors, holes, origins, modes // 2, modes % 2 == 1, time_rate, cross_rate, NEAREST, False)
+    return levels
+
+
+def _run(
+    targets: np.ndarray,
+    holes: np.ndarray,
+    origins: np.ndarray,
+    trends: np.ndarray,
+    whole: np.ndarray,
+    cross_rate: int,
+    round_up: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    levels, errors = targets.copy(order="C"), np.zeros(targets.shape, np.int64)
+    predict(levels, errors, holes, origins, trends, whole, _TIME_RATE / 256, cross_rate / 256, round_up, True)
+    return levels, errors
+
+
+def _origins(targets: np.ndarray, holes: np.ndarray, trends: np.ndarray) -> np.ndarray:
+    origins = targets[holes.argmin(0), np.arange(len(trends))]
+    for c in np.flatnonzero((trends == Trend.NONE) & ~holes.all(0)):
+        origins[c] = np.median(excerpt(targets[~holes[:, c], c]))
+    return np.rint(origins)
+
+
+def _choose_predictor(
+    targets: np.ndarray, holes: np.ndarray, whole: np.ndarray, round_up: float
+) -> tuple[np.ndarray, int]:
+    """Each column's trend, and whether the columns tell of each other."""
+
+    def bits(trends: np.ndarray, cross_rate: int) -> np.ndarray:
+        origins = _origins(targets, holes, trends)
+        levels, errors = _run(targets, holes, origins, trends, whole, cross_rate, round_up)
+        rough = np.log2(1 + 3 * abs(errors).astype(np.float32))
+        if round_up != NEAREST:
+            rough += ERROR_BITS * np.where(holes, 0, levels - targets) ** 2
+        return rough.sum(0)
+
+    alone = np.array([bits(np.full(len(whole), trend, np.int64), 0) for trend in Trend])
+    trends = alone.argmin(0)
+    return trends, _CROSS_RATE if bits(trends, _CROSS_RATE).sum() < alone.min(0).sum() else 0
