@@ -1,10 +1,13 @@
 """What the commands that take MODEL and INPUT share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from appca_torch.data.inputs import find_inputs
 from appca_torch.data.preparation import Preparation
@@ -12,6 +15,7 @@ from appca_torch.data.readers.folders import recording_files
 from appca_torch.data.reading import apply_preparation, read_matched
 from appca_torch.data.recording import Recording
 from appca_torch.data.summary import line
+from appca_torch.data.workspace import progress_bar
 from appca_torch.errors import InputError
 from appca_torch.files import refuse_overwrite
 from appca_torch.training.checkpoint import FittedModel, read_model
@@ -29,9 +33,7 @@ class ModelInput:
         return apply_preparation(self.raw, self.preparation)
 
 
-def read_model_input(
-    model: Path, inputs: Sequence[str], options: Mapping[str, Any], output: Path
-) -> ModelInput:
+def read_model_input(model: Path, inputs: Sequence[str], options: Mapping[str, Any], output: Path) -> ModelInput:
     """Load the model, read the input for it and print the notes. Refuses an output that is one of them."""
     if output.is_dir():
         raise InputError(f"{output} is a folder. Give the name of a file to write.")
@@ -52,6 +54,20 @@ def preparation_of(model: FittedModel) -> Preparation:
     if model.preparation is None:
         return Preparation.for_channels(model.channels)
     return Preparation.from_dict(model.preparation)
+
+
+@contextmanager
+def with_progress(
+    task: str, n_rows: int, function: Callable[[slice], np.ndarray]
+) -> Iterator[Callable[[slice], np.ndarray]]:
+    """A function of a span of rows that also moves a progress bar."""
+    with progress_bar(task, n_rows) as bar:
+
+        def counted(span: slice) -> np.ndarray:
+            bar.update(span.stop - span.start)
+            return function(span)
+
+        yield counted
 
 
 def print_notes(notes: Iterable[str]) -> None:

@@ -25,9 +25,7 @@ def output_format(path: str | Path) -> str:
     for ending in FORMATS:
         if Path(path).name.lower().endswith(ending):
             return ending
-    raise InputError(
-        f"Cannot tell what format {path} should have. End it in .csv, .csv.gz, .parquet or .npy."
-    )
+    raise InputError(f"Cannot tell what format {path} should have. End it in .csv, .csv.gz, .parquet or .npy.")
 
 
 def write_table(
@@ -71,13 +69,9 @@ def write_table(
     def frames() -> Iterator[pl.DataFrame]:
         done = 0
         for chunk in chunks:
-            rows = np.arange(done, done := done + len(chunk.values))
-            columns = {}
-            if chunk.stamps is not None:
-                stamps = pl.Series(chunk.stamps)
-                columns[time_name] = stamps.cast(pl.Datetime("ns")) if clock.as_date else stamps
-            elif rate:
-                columns[time_name] = pl.Series(rows / rate)
+            span = slice(done, done := done + len(chunk.values))
+            rows, time = np.arange(span.start, span.stop), time_column(span, chunk.stamps, clock, rate)
+            columns = {} if time is None else {time_name: time}
             values = np.ascontiguousarray(chunk.values.T, first.values.dtype)
             columns |= {name: pl.Series(column) for name, column in zip(names, values, strict=True)}
             if chunk.labels is not None:
@@ -130,6 +124,13 @@ def write_frames(path: str | Path, frames: Iterable[pl.DataFrame], rate: float |
             return _write_csv(file, frames)
         with gzip.GzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0) as packed:
             return _write_csv(cast(IO[bytes], packed), frames)
+
+
+def time_column(span: slice, stamps: np.ndarray | None, clock: Clock, rate: float | None) -> pl.Series | None:
+    """The stamps of the rows `span` in their own form, or else seconds at `rate`."""
+    if stamps is not None:
+        return pl.Series(stamps).cast(pl.Datetime("ns")) if clock.as_date else pl.Series(stamps)
+    return pl.Series(np.arange(span.start, span.stop) / rate) if rate else None
 
 
 def unused_name(name: str, taken: Collection[str]) -> str:
@@ -187,6 +188,8 @@ def _write_csv(file: IO[bytes], frames: Iterable[pl.DataFrame]) -> list[str]:
                 cells = cells.dt.strftime(f"%Y-%m-%dT%H:%M:%S%.{digits}f{zone}")
             elif cells.dtype == pl.Float32:  # its shortest digits would read back as another float64
                 cells = cells.cast(pl.Float64)
+            elif cells.dtype == pl.Duration:
+                cells = cells.dt.total_nanoseconds() / 1e9
             elif cells.dtype == pl.String:
                 cells = as_text(cells)
             columns.append(cells)

@@ -32,7 +32,9 @@ class Encoder(nn.Module):
     W is frozen; `requires_grad_()` lets an optimizer fine-tune it.
 
     Example:
+        >>> from appca_torch import load_encoder
         >>> encoder = load_encoder("model.ckpt")
+        >>> y = encoder.sample(100)
         >>> code = encoder(y)            # [..., K], zero where a feature is off
         >>> near_y = encoder.decode(code)
     """
@@ -52,7 +54,7 @@ class Encoder(nn.Module):
         self.weight = nn.Parameter(parameters.weights * parameters.latent_variance**0.5, requires_grad=False)
         self.register_buffer("usage", parameters.usage.clone())
         self._noise_variance = float(parameters.noise_variance)
-        self._scaling = scaling or Scaling.identity(parameters.n_channels)
+        self._set_scaling(scaling or Scaling.identity(parameters.n_channels))
         self.channels = list(channels or default_channels(len(self._scaling.mean)))
         self.preparation = preparation
 
@@ -88,7 +90,8 @@ class Encoder(nn.Module):
     def forward(self, y: Any, channels: Names = None) -> Tensor:
         """[..., K]: the code under each row's most probable pattern; zero where a feature is off."""
         parameters, lengths = self._model(), self._components_and_lengths()[1]
-        return self._map(y, channels, lambda _, rows: best_code(rows, parameters)[1] * lengths)
+        zero = lengths.new_zeros(())  # added, so that no code reads −0.0
+        return self._map(y, channels, lambda _, rows: zero.addcmul(best_code(rows, parameters)[1], lengths))
 
     def decode(self, code: Any) -> Tensor:
         """[..., K] codes to [..., D] rows in raw units."""
@@ -159,7 +162,7 @@ class Encoder(nn.Module):
         if version > _STATE_VERSION:
             raise InputError("This encoder state was saved by a newer appca-torch. Upgrade to load it.")
         self.channels, scaling, self._noise_variance, self.preparation = fields
-        self._scaling = Scaling(**scaling)
+        self._set_scaling(Scaling(**scaling))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # K is part of what was fitted, so a whole state brings its own shapes.
@@ -168,6 +171,10 @@ class Encoder(nn.Module):
                 if (shape := state_dict[prefix + name].shape) != tensor.shape:
                     tensor.grad, tensor.data = None, tensor.new_empty(shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _set_scaling(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        _ = scaling.modelled, scaling.copies  # cached now, as a compiler cannot trace the caching
 
     def _vector(self, values: list[float]) -> Tensor:
         return torch.tensor(values, dtype=widest_float(self.weight.device), device=self.weight.device)

@@ -1,0 +1,21 @@
+"""`appca encode`: each row's sparse code."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from appca_torch.commands.model_input import print_notes, read_model_input, with_progress
+from appca_torch.data.loaded import spans
+from appca_torch.data.writing import output_format, write_beside
+
+
+def run(model: Path, inputs: Sequence[str], output: Path, options: Mapping[str, Any]) -> None:
+    output_format(output)
+    given = read_model_input(model, inputs, options, output)
+    encoder, values = given.model.encoder(), given.prepared.values
+    names = [f"feature_{number}" for number in range(1, encoder.n_components + 1)]
+    with with_progress("Encoding", len(values), lambda span: encoder(values[span]).numpy()) as encode:
+        blocks = map(encode, spans(0, len(values), max(values.shape[1], len(names))))
+        notes = write_beside(output, given.raw, names, blocks)
+    print_notes(notes + ["The model has no features, so the code has no columns."] * (not names))
+    print(f"Wrote {len(values):,} rows × {len(names)} features to {output}.")
