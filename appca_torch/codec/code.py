@@ -6,12 +6,13 @@ import numpy as np
 from numba import njit
 
 from appca_torch.codec.container import Pieces, Source, require, varints
-from appca_torch.codec.series import find_spikes, read_series, write_series
+from appca_torch.codec.series import BLOCK_ROWS, block_means, find_spikes, read_series, write_series
 
 _MAX_DISTANCE = 2.0**36  # from the centre, in steps; rotation then keeps every level in range
 _MAX_MIRRORS = 256
 _MIRROR_SCALE = 2**13
-_ROUND_UP = 0.38  # a zero is cheap, so it is worth a somewhat larger error
+_OFFSET_SCALE = 8  # the root of BLOCK_ROWS: a level of offset then weighs as much as any other
+_ROUND_UP = 0.36  # a zero is cheap, so it is worth a somewhat larger error
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,16 @@ class Basis:
             gaps, known = np.flatnonzero(holes[:, d]), np.flatnonzero(~holes[:, d])
             rows[gaps, d] = np.interp(gaps, known, rows[known, d]) if len(known) else 0
         _reflect(rows, self.mirrors)
-        whole = np.zeros(len(self.axes), bool)
-        pieces, levels = write_series(rows[:, self.axes], self._skipped(holes), whole, _ROUND_UP)
-        return pieces, self._rows(levels)
+        targets, skipped, whole = rows[:, self.axes], self._skipped(holes), np.zeros(len(self.axes), bool)
+        pieces, levels = write_series(targets, skipped, whole, _ROUND_UP)
+        # A sensor at rest would keep one rounding error for minutes, and a few bits a block remove it.
+        drift = _OFFSET_SCALE * block_means(targets - levels, skipped)
+        more, offsets = write_series(drift, _empty_blocks(skipped), whole, _ROUND_UP)
+        return pieces + more, self._rows(levels, offsets)
 
     def read_code(self, source: Source, holes: np.ndarray) -> np.ndarray:
-        return self._rows(read_series(source, self._skipped(holes)))
+        skipped = self._skipped(holes)
+        return self._rows(read_series(source, skipped), read_series(source, _empty_blocks(skipped)))
 
     def to_bytes(self) -> bytes:
         floats = np.r_[self.centre, self.steps].astype("<f8").tobytes()
@@ -84,11 +89,15 @@ class Basis:
         mixed = self.mirrors.any(0)
         return np.where(mixed, holes[:, mixed].all(1, keepdims=True), holes)[:, self.axes]
 
-    def _rows(self, levels: np.ndarray) -> np.ndarray:
+    def _rows(self, levels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(levels), len(self.centre)))
-        rows[:, self.axes] = levels
+        rows[:, self.axes] = levels + np.repeat(offsets / _OFFSET_SCALE, BLOCK_ROWS, 0)[: len(levels)]
         _reflect(rows, self.mirrors[::-1].copy())
         return rows * self.steps + self.centre
+
+
+def _empty_blocks(holes: np.ndarray) -> np.ndarray:
+    return np.logical_and.reduceat(holes, np.arange(0, len(holes), BLOCK_ROWS))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, takewhile
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
-from tqdm import tqdm
 
 from appca_torch.codec.annotations import write_annotations
 from appca_torch.codec.code import Basis
@@ -20,11 +19,16 @@ from appca_torch.codec.repeats import Repeats
 from appca_torch.codec.series import ERROR_BITS, excerpt
 from appca_torch.codec.values import MAX_CHUNK_VALUES, write_plain, write_predicted
 from appca_torch.data.recording import Recording
+from appca_torch.data.workspace import progress_bar
 from appca_torch.files import atomic_path
+
+if TYPE_CHECKING:
+    from appca_torch.training.checkpoint import FittedModel
 
 _CHUNK_VALUES = 2**20
 _SHORT_VALUES = 2**15  # up to here, trying every method takes no time
-_CLOSE = 1.05  # LZMA is tried in full if it is expected to need less than this times our size
+_NEAR = 1.05  # LZMA is tried in full if it is expected to need less than this times our size
+_TUNINGS: list[dict[str, int]] = [{}, {"pb": 0, "lc": 4, "nice_len": 273}, {"lp": 1, "nice_len": 273}]
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,32 @@ class Features:
     mean: np.ndarray  # [D], in raw units
     noise: np.ndarray  # [D], in raw units, above zero
 
+    @classmethod
+    def of(cls, model: "FittedModel") -> "Features":
+        parameters, scaling = model.parameters, model.scaling
+        noise = np.array(scaling.scale) * parameters.noise_variance**0.5
+        return cls(scaling.spread_out(parameters.weights.T).numpy(), np.array(scaling.mean), noise)
+
     def basis(self, step: float, count: int | None = None) -> Basis:
         return Basis.along(self.directions[:count], self.mean, step * self.noise)
 
 
-def compress_lossy(path: Path, recording: Recording, basis: Basis, step: float) -> None:
-    """Write the code alone."""
+def compress_lossy(path: Path, recording: Recording, basis: Basis, step: float) -> np.ndarray:
+    """Write the code alone. Returns each channel's root mean squared error."""
+    squares, counts = np.zeros((2, len(recording.channels)))
 
     def stream() -> Iterator[bytes]:
         yield pack([Header.of(recording, None, step).to_bytes()])
         for number, (opening, values) in enumerate(_chunks(recording, _CHUNK_VALUES)):
-            yield pack([opening, *write_predicted(values, None, basis, number == 0)])
+            pieces, decoded = write_predicted(values, None, basis, number == 0)
+            squares[:] += np.nansum(np.square(decoded - values), 0)
+            counts[:] += np.isfinite(values).sum(0)
+            yield pack([opening, *pieces])
         yield END
 
     with np.errstate(all="ignore"), atomic_path(path) as temporary, temporary.open("wb") as file:
         write_frames(file, stream())
+    return np.sqrt(squares / np.maximum(counts, 1))
 
 
 def compress_bounded(path: Path, recording: Recording, basis: Basis | None, bound: float) -> None:
@@ -59,14 +74,12 @@ def compress_bounded(path: Path, recording: Recording, basis: Basis | None, boun
     with np.errstate(all="ignore"), atomic_path(path) as temporary, temporary.open("wb") as file:
         chunks = (chooser.smallest(*chunk) for chunk in _chunks(recording, _CHUNK_VALUES))
         write_frames(file, chain([pack([header])], chunks, [END]))
-        if recording.values.size <= _SHORT_VALUES or chooser.plain_bytes < _CLOSE * file.tell():
+        if recording.values.size <= _SHORT_VALUES or chooser.plain_bytes < _NEAR * file.tell():
             for layout in Layout:
-                plain = (
-                    [opening, *write_plain(values, bound, layout)]
-                    for opening, values in _chunks(recording, MAX_CHUNK_VALUES)
-                )
-                stream = pack_together(chain([[header]], plain), 8 * recording.values.size + len(header))
-                _replace_if_smaller(file, stream, temporary.parent)
+                for tuning in _TUNINGS:
+                    stream = _plain_stream(header, recording, bound, layout, tuning)
+                    if not _compete(file, stream, temporary.parent):
+                        break
 
 
 def lossy_basis(values: np.ndarray, features: Features, step: float) -> Basis:
@@ -92,7 +105,7 @@ def bounded_basis(values: np.ndarray, features: Features, bound: float) -> Basis
     rows = _trial_rows(values)
 
     def size(basis: Basis | None) -> float:
-        return _whole_size(write_predicted(rows, bound, basis, False), basis, len(rows) / len(values))
+        return _whole_size(write_predicted(rows, bound, basis, False)[0], basis, len(rows) / len(values))
 
     with np.errstate(all="ignore"):
         # A code finer than the noise, or much finer than the bound, would be paid for twice.
@@ -102,7 +115,7 @@ def bounded_basis(values: np.ndarray, features: Features, bound: float) -> Basis
 
 
 def _trial_rows(values: np.ndarray) -> np.ndarray:
-    return excerpt(values, 8, 1024).astype(np.float64)
+    return excerpt(values, 16, max(64, min(1024, 2**14 // values.shape[1]))).astype(np.float64)
 
 
 def _whole_size(pieces: Pieces, basis: Basis | None, share: float) -> float:
@@ -114,9 +127,7 @@ def _chunks(recording: Recording, n_values: int) -> Iterator[tuple[bytes, np.nda
     """Chunks of equal length: what opens each, and its values."""
     n_rows, n_channels = recording.values.shape
     n_chunks = -(-n_rows // (n_values // n_channels))
-    with tqdm(
-        total=n_rows, desc="Compressing", unit="row", unit_scale=True, disable=None, delay=1, leave=False
-    ) as progress:
+    with progress_bar("Compressing", n_rows) as progress:
         for number in range(n_chunks):
             rows = slice(n_rows * number // n_chunks, n_rows * (number + 1) // n_chunks)
             values = np.array(recording.values[rows], np.float64)
@@ -134,14 +145,14 @@ class _ChunkChooser:
 
     def smallest(self, opening: bytes, values: np.ndarray) -> bytes:
         new_basis = not self._basis_written
-        predicted = pack([opening, *write_predicted(values, self._bound, self._basis, new_basis)])
-        rows = excerpt(values)
+        predicted = pack([opening, *write_predicted(values, self._bound, self._basis, new_basis)[0]])
+        rows = excerpt(values, 4, 512)
         size, layout = min((len(pack(write_plain(rows, self._bound, layout))), layout) for layout in Layout)
         # An excerpt's bytes do not scale up well, so compare the two methods on it.
-        ours = len(pack(write_predicted(rows, self._bound, self._basis, False)))
+        ours = len(pack(write_predicted(rows, self._bound, self._basis, False)[0]))
         size = min(size * len(values) / len(rows), size * len(predicted) / ours)
         best = predicted
-        if size < _CLOSE * len(predicted):
+        if size < _NEAR * len(predicted):
             plain = pack([opening, *write_plain(values, self._bound, layout)])
             size, best = len(plain), min(predicted, plain, key=len)
         self.plain_bytes += size * (1 - self._repeats.share(values))
@@ -149,12 +160,23 @@ class _ChunkChooser:
         return best
 
 
-def _replace_if_smaller(file: IO[bytes], stream: Iterable[bytes], folder: Path) -> None:
-    limit = file.tell()
+def _plain_stream(
+    header: bytes, recording: Recording, bound: float, layout: Layout, tuning: dict[str, int]
+) -> Iterator[bytes]:
+    """The whole recording as differences in one run of LZMA, as the plain method has it."""
+    chunks = _chunks(recording, MAX_CHUNK_VALUES)
+    pieces = ([opening, *write_plain(values, bound, layout)] for opening, values in chunks)
+    return pack_together(chain([[header]], pieces), 8 * recording.values.size + len(header), tuning)
+
+
+def _compete(file: IO[bytes], stream: Iterable[bytes], folder: Path) -> bool:
+    """Replace the file's contents if `stream` is shorter. Returns whether it came near, at least."""
+    limit = _NEAR * file.tell()
     with tempfile.TemporaryFile(dir=folder) as rival:
         write_frames(rival, takewhile(lambda _: rival.tell() < limit, stream))
-        if rival.tell() < limit:
+        if rival.tell() < file.tell():
             rival.seek(0)
             file.seek(0)
             shutil.copyfileobj(rival, file)
             file.truncate()
+        return rival.tell() < limit

@@ -62,9 +62,9 @@ def pack(pieces: Pieces) -> bytes:
     return b"".join([*runs, _compressed(pending)])
 
 
-def pack_together(chunks: Iterable[Pieces], n_bytes: int) -> Iterator[bytes]:
+def pack_together(chunks: Iterable[Pieces], n_bytes: int, tuning: dict[str, int]) -> Iterator[bytes]:
     """A whole LZMA2 stream of at most about `n_bytes`, in which later chunks can refer to earlier ones."""
-    compressor = lzma.LZMACompressor(lzma.FORMAT_RAW, filters=_filters(n_bytes, nice_len=273))
+    compressor = lzma.LZMACompressor(lzma.FORMAT_RAW, filters=_filters(n_bytes, **tuning))
     for pieces in chunks:
         yield from map(compressor.compress, pieces)
     yield compressor.flush()

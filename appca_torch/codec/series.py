@@ -7,17 +7,24 @@ from appca_torch.codec.entropy import read_errors, write_errors
 from appca_torch.codec.prediction import MAX_LEVEL, Trend, predict
 
 NEAREST = 0.5
+BLOCK_ROWS = 64  # of the code that share an offset; part of the format
 _SPIKE = 256  # times a column's range; a predictor would take hundreds of rows to forget it
-_TIME_RATE, _CROSS_RATE = 14, 6  # in 256ths
+_TIME_RATE, _CROSS_RATE = 16, 8  # in 256ths
 ERROR_BITS = 4.0  # what a squared error of one level is worth, near enough at every rate
 
 
-def excerpt(rows: np.ndarray, n_stretches: int = 4, length: int = 512) -> np.ndarray:
+def excerpt(rows: np.ndarray, n_stretches: int = 8, length: int = 512) -> np.ndarray:
     """Evenly spaced stretches to try things on, or all rows if they are few."""
     if len(rows) <= n_stretches * length:
         return np.asarray(rows)
     starts = (np.arange(n_stretches) + 0.5) * len(rows) / n_stretches - length / 2
     return np.concatenate([rows[start : start + length] for start in starts.astype(int)])
+
+
+def block_means(values: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    starts = np.arange(0, len(values), BLOCK_ROWS)
+    counts = np.add.reduceat(~holes, starts, dtype=np.int64)
+    return np.add.reduceat(np.where(holes, 0, values), starts) / np.maximum(counts, 1)
 
 
 def find_spikes(levels: np.ndarray, holes: np.ndarray) -> np.ndarray:
@@ -84,7 +91,10 @@ def _choose_predictor(
         levels, errors = _run(targets, holes, origins, trends, whole, cross_rate, round_up)
         rough = np.log2(1 + 3 * abs(errors).astype(np.float32))
         if round_up != NEAREST:
-            rough += ERROR_BITS * np.where(holes, 0, levels - targets) ** 2
+            missed = levels - targets
+            if len(missed) > BLOCK_ROWS:  # the code's offsets will take out what a block shares
+                missed -= np.repeat(block_means(missed, holes), BLOCK_ROWS, 0)[: len(missed)]
+            rough += ERROR_BITS * np.where(holes, 0, missed) ** 2
         return rough.sum(0)
 
     alone = np.array([bits(np.full(len(whole), trend, np.int64), 0) for trend in Trend])

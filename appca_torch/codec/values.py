@@ -25,8 +25,13 @@ class Has(IntFlag):
     PATCHES = 32
 
 
-def write_predicted(values: np.ndarray, bound: float | None, basis: Basis | None, new_basis: bool) -> Pieces:
-    """[n, D] float64 as the code, if there is a basis, and as the residual, if there is a bound."""
+def write_predicted(
+    values: np.ndarray, bound: float | None, basis: Basis | None, new_basis: bool
+) -> tuple[Pieces, np.ndarray]:
+    """[n, D] float64 as the code, if there is a basis, and as the residual, if there is a bound.
+
+    Returns what these two decode to, as well, with NaN at the holes.
+    """
     holes, has, pieces = ~np.isfinite(values), Has(0), Pieces()
     decoded = np.zeros(values.shape)
     if basis:
@@ -46,7 +51,7 @@ def write_predicted(values: np.ndarray, bound: float | None, basis: Basis | None
         decoded += _from_levels(grids, levels)
         has |= Has.SERIES
         pieces += [*(grid.to_bytes() for grid in grids), *series]
-    return _completed(has, pieces, values, decoded, holes, bound)
+    return _completed(has, pieces, values, decoded, holes, bound), np.where(holes, np.nan, decoded)
 
 
 def write_plain(values: np.ndarray, bound: float, layout: Layout) -> Pieces:
