@@ -49,9 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
         return subparser
 
     command("train", "fit a model; takes Hydra overrides, such as data=files data.path=walk.csv")
-    _add_input(
-        command("inspect", "describe a recording, a checkpoint or a compressed file"), "what to describe"
-    )
+    _add_input(command("inspect", "describe a recording, a checkpoint or a compressed file"), "what to describe")
     report = model_command("report", "write an HTML report of a model on a recording")
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: report.html")
     for name, purpose in (("encode", "write each row's sparse code"), ("impute", "fill in missing values")):
@@ -59,9 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     compress = model_command("compress", "write a recording as a small, self-contained file")
     compress.add_argument("output", metavar="OUTPUT", type=Path, help="the file to write, such as walk.appca")
     quality = compress.add_mutually_exclusive_group()
-    quality.add_argument(
-        "--max-error", type=float, metavar="E", help="bring every value back within E, in raw units"
-    )
+    quality.add_argument("--max-error", type=float, metavar="E", help="bring every value back within E, in raw units")
     quality.add_argument(
         "--step", type=float, metavar="S", help="quantiser step in noise deviations; larger is smaller"
     )
@@ -69,9 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     decompress.add_argument("file", metavar="FILE", type=Path, help="a file from `appca compress`")
     decompress.add_argument("output", metavar="OUTPUT", type=Path, help=_OUTPUT)
     diagnose = command("diagnose", "R-hat and effective sample size over runs of the collapsed sampler")
-    diagnose.add_argument(
-        "models", metavar="MODEL", type=Path, nargs="+", help="one model.ckpt for each chain"
-    )
+    diagnose.add_argument("models", metavar="MODEL", type=Path, nargs="+", help="one model.ckpt for each chain")
     return parser
 
 

@@ -100,9 +100,7 @@ def _report(statuses: list[int | None], folder: Path) -> None:
         if status is not None and status < 0:
             last = folder / "last.ckpt"
             remedy = f"repeat the command with resume={last}" if last.exists() else "run the command again"
-            raise ChildProcessError(
-                f"Process {rank} was ended by {signal.Signals(-status).name}. To go on, {remedy}"
-            )
+            raise ChildProcessError(f"Process {rank} was ended by {signal.Signals(-status).name}. To go on, {remedy}")
     if failure := next(filter(None, statuses), 0):  # the worker has said why
         raise Interrupted("", failure - 128) if failure > 128 else SystemExit(failure)
 

@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from appca_torch.commands.failures import exit_on_failure
 from appca_torch.commands.launcher import launch, needs_launch
 from appca_torch.data.settings import check_keys
 from appca_torch.errors import InputError
@@ -39,11 +40,15 @@ def main(words: list[str]) -> None:
         sys.argv = saved_argv
 
 
+@exit_on_failure()  # before Hydra sees the error and adds a line of its own
 def _run_job(config: DictConfig) -> None:
     state = HydraConfig.get()
     if state.mode == RunMode.MULTIRUN:
         print(f"\nRun {state.job.num}: {' '.join(state.overrides.task)}", flush=True)
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    try:
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(_explain(error)) from error
     check_keys(plain, _KEYS)
     for group in ("model", "data", "trainer", "callbacks"):
         if not isinstance(plain.get(group), dict):
@@ -64,20 +69,14 @@ def _quote_path(word: str) -> str:
     if key not in _PATH_KEYS or (is_syntax and not os.path.exists(value)):
         return word
     # Only the backslashes before a quotation mark are escapes.
-    return (
-        f"{key}='"
-        + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + ("\\'" if found[2] else ""), value)
-        + "'"
-    )
+    return f"{key}='" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + ("\\'" if found[2] else ""), value) + "'"
 
 
 def _explain(error: Exception) -> str:
     first_line = str(error).strip().splitlines()[0]
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
-        return (
-            f"There is no {group}={choice}. Choose from {', '.join(o for o in error.options if o[0] != '_')}."
-        )
+        return f"There is no {group}={choice}. Choose from {', '.join(o for o in error.options if o[0] != '_')}."
     if found := re.match(r"Could not override '([^']+)'", first_line):
         key = found[1]
         parent = getattr(error.__cause__, "parent_node", None)

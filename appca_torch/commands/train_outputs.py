@@ -15,16 +15,19 @@ from appca_torch.files import atomic_path
 from appca_torch.model.encoder import Encoder
 from appca_torch.model.parameters import orthonormality_loss
 from appca_torch.training.checkpoint import FittedModel
-from appca_torch.training.datamodule import RowsDataModule
-from appca_torch.training.module import APPCA
 from appca_torch.training.scoring import Scores
 
 _SCORED_ROWS = {"train": 2**15, "val": 2**19}  # at most, drawn from all over the recording
 _IMAGE_SECONDS = 15
 
 
-class LoadingsImage(Callback):
-    """Draws W for TensorBoard now and then, while a long fit runs."""
+class Results(Callback):
+    """Saves and scores the finished model while the loggers are still open. Draws W now and then before that."""
+
+    def __init__(self, config: dict[str, Any], folder: Path) -> None:
+        self._settings = {key: config[key] for key in ("model", "data", "seed")}
+        self._folder, self._drawn = folder, 0.0
+        self.scores: dict[str, float] = {}  # by tag
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._drawn = time.monotonic()
@@ -34,39 +37,35 @@ class LoadingsImage(Callback):
             _log_loadings(trainer, module.encoder)
             self._drawn = time.monotonic()
 
-
-def final_scores(module: APPCA, rows: RowsDataModule) -> dict[str, float]:
-    """The exported model's metrics by tag. All processes must call it."""
-    assert module.fitting is not None
-    results = {}
-    for name, spans in (("train", rows.train), ("val", rows.validation)):
-        if len(spans):
-            share, scores = (
-                rows.share(spans, batch_size=_SCORED_ROWS["train"]),
-                Scores(module.fitted().encoder()),
-            )
-            for step in range(min(share.plan.n_batches, _SCORED_ROWS[name] // _SCORED_ROWS["train"])):
-                scores.add(share[step].raw)
-            results |= {
-                f"{name}/{metric}": value for metric, value in scores.means(module.fitting.group).items()
-            }
-    return results
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            module.save_model(self._folder / "model.ckpt")
+        encoder, rows = module.fitted().encoder(), trainer.datamodule  # type: ignore[attr-defined]
+        for name, spans in (("train", rows.train), ("val", rows.validation)):
+            if len(spans):
+                share, scores = rows.share(spans, batch_size=_SCORED_ROWS["train"]), Scores(encoder)
+                for step in range(min(share.plan.n_batches, _SCORED_ROWS[name] // _SCORED_ROWS["train"])):
+                    scores.add(share[step].raw)
+                self.scores |= {f"{name}/{metric}": mean for metric, mean in scores.means(module.fitting.group).items()}
+        if trainer.is_global_zero:
+            _log_loadings(trainer, encoder)
+            for logger in trainer.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    final = {"model/n_components": encoder.n_components, **self.scores}
+                    logger.log_hyperparams(self._settings, final, step=trainer.global_step)
+                else:
+                    logger.log_metrics(self.scores, trainer.global_step)
 
 
 def finish(
-    config: dict[str, Any], folder: Path, model: FittedModel, data: TrainingData, trainer: Trainer,
-    scores: dict[str, float], seconds: dict[str, float],
-) -> None:  # fmt: skip
-    started, encoder = time.perf_counter(), model.encoder()
-    _log_loadings(trainer, encoder)
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            final = {"model/n_components": encoder.n_components, **scores}
-            settings = {key: config[key] for key in ("model", "data", "seed")}
-            logger.log_hyperparams(settings, final, step=trainer.global_step)
-        else:
-            logger.log_metrics(scores, trainer.global_step)
-        logger.finalize("success")
+    config: dict[str, Any],
+    folder: Path,
+    model: FittedModel,
+    data: TrainingData,
+    scores: dict[str, float],
+    seconds: dict[str, float],
+) -> None:
+    started = time.perf_counter()
     metrics = {
         **model.summary,
         "n_channels": len(model.channels),
@@ -112,9 +111,7 @@ def _summary_lines(
         f"K = {summary['n_components']} on {title}, {_what_stopped(config['model'], summary['stop_reason'])}",
     ]
     lines.append(f"The {summary['sampler']} sampler {ending} after {summary['steps']} steps.")
-    for number, (usage, channels) in enumerate(
-        zip(encoder.usage.tolist(), main_channels(encoder), strict=True), 1
-    ):
+    for number, (usage, channels) in enumerate(zip(encoder.usage.tolist(), main_channels(encoder), strict=True), 1):
         lines.append(f"  feature {number:<2} on in {100 * usage:4.1f} % of rows   {channels}")
     split, heading = ("val", "Validation") if "val/log_likelihood" in scores else ("train", "Training")
     if f"{split}/log_likelihood" in scores:

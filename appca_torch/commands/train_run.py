@@ -29,7 +29,8 @@ def train(config: dict[str, Any], folder: Path) -> None:
             check_integer("data.batch_size", config["data"]["batch_size"], 1)
         module, resume = make_module(config), resume_path(config)
         keeper = LastCheckpoint(last, config["callbacks"].get("checkpoint_every_n_steps"))
-        trainer = make_trainer(config, folder, [train_outputs.LoadingsImage(), keeper])
+        results = train_outputs.Results(config, folder)
+        trainer = make_trainer(config, folder, [keeper, results])
 
         started = time.perf_counter()
         data = load_training_data(config["data"])
@@ -43,16 +44,11 @@ def train(config: dict[str, Any], folder: Path) -> None:
             trainer.fit(module, datamodule=rows, ckpt_path=resume)
         except MisconfigurationException as error:
             raise InputError(f"Lightning refuses the settings: {error}") from error
-        trainer.save_checkpoint(last, weights_only=False)
-        if trainer.is_global_zero:
-            module.save_model(folder / "model.ckpt")
-        scores = train_outputs.final_scores(module, rows)
         seconds["fit"] = time.perf_counter() - started
-        keeper.raise_late_signal(trainer)
     if torch.distributed.is_initialized() and "TORCHELASTIC_RUN_ID" not in os.environ:
         torch.distributed.destroy_process_group()  # under torchrun, a sweep's next run uses it again
     if trainer.is_global_zero:
-        train_outputs.finish(config, folder, module.fitted(), data, trainer, scores, seconds)
+        train_outputs.finish(config, folder, module.fitted(), data, results.scores, seconds)
 
 
 def _data_module(config: dict[str, Any], data: TrainingData, trainer: Trainer) -> RowsDataModule:
@@ -70,9 +66,7 @@ def _data_module(config: dict[str, Any], data: TrainingData, trainer: Trainer) -
     limit_passes(trainer, config["trainer"].get("max_epochs"), rows.share(rows.train).plan.n_batches)
     monitors = [str(getattr(callback, "monitor", "")) for callback in trainer.callbacks]  # type: ignore[attr-defined]
     if not len(data.validation) and any(monitor.startswith("val/") for monitor in monitors):
-        raise InputError(
-            "A callback monitors the validation rows, and there are none. Set data.validation above 0."
-        )
+        raise InputError("A callback monitors the validation rows, and there are none. Set data.validation above 0.")
     return rows
 
 

@@ -38,9 +38,7 @@ def make_module(config: dict[str, Any]) -> APPCA:
     try:
         return APPCA(seed=config["seed"], **config["model"])
     except InputError as error:
-        raise InputError(
-            re.sub(rf"\b({'|'.join(config['model'])})(?= must|=)", r"model.\1", str(error))
-        ) from error
+        raise InputError(re.sub(rf"\b({'|'.join(config['model'])})(?= must|=)", r"model.\1", str(error))) from error
 
 
 def resume_path(config: dict[str, Any]) -> Path | None:
@@ -49,9 +47,7 @@ def resume_path(config: dict[str, Any]) -> Path | None:
     path = Path(str(config["resume"])).expanduser()
     path = path / "last.ckpt" if path.is_dir() else path
     if TRAINING_KEY not in read_checkpoint(path):
-        raise InputError(
-            f"{path} holds a finished model but no training state. Resume from the run's last.ckpt."
-        )
+        raise InputError(f"{path} holds a finished model but no training state. Resume from the run's last.ckpt.")
     return path
 
 
@@ -99,17 +95,13 @@ def limit_passes(trainer: Trainer, max_epochs: int | None, steps_per_pass: int) 
     """Count passes in steps, which a resume restores exactly wherever in a pass it stopped."""
     if max_epochs is not None and max_epochs > 0:
         limit = max_epochs * steps_per_pass
-        trainer.fit_loop.epoch_loop.max_steps = (
-            limit if trainer.max_steps < 0 else min(limit, trainer.max_steps)
-        )
+        trainer.fit_loop.epoch_loop.max_steps = limit if trainer.max_steps < 0 else min(limit, trainer.max_steps)
 
 
 def _checked_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     for name in _FIXED:
         if name in arguments:
-            raise InputError(
-                f"trainer.{name} is set by appca train. Use APPCA under your own Trainer to change it."
-            )
+            raise InputError(f"trainer.{name} is set by appca train. Use APPCA under your own Trainer to change it.")
     if arguments.get("max_steps") is None:
         arguments["max_steps"] = -1
     for name in ("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval"):

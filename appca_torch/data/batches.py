@@ -18,9 +18,7 @@ class BlockPlan:
     of batches for every process; `batch_rows` is the most that one process gets at a step.
     """
 
-    def __init__(
-        self, spans: np.ndarray, batch_rows: int, seed: int = 0, rank: int = 0, n_ranks: int = 1
-    ) -> None:
+    def __init__(self, spans: np.ndarray, batch_rows: int, seed: int = 0, rank: int = 0, n_ranks: int = 1) -> None:
         lengths = spans[:, 1] - spans[:, 0]
         self._ends = lengths.cumsum()
         self._offsets = spans[:, 1] - self._ends

@@ -46,14 +46,10 @@ def propose_features(residuals: Tensor, noise_variance: float, seed: int, group:
     return Candidates(weights[order].T * noise_variance**0.5, usage[order], gain[order])
 
 
-def _respond(
-    rows: Tensor, mask: Tensor | None, weights: Tensor, usage: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _respond(rows: Tensor, mask: Tensor | None, weights: Tensor, usage: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For each candidate [C, D] and row: the log-odds of being on, and the mean and variance of x if so."""
     weights = weights.to(rows)
-    variance = 1 / (
-        1 + (weights.square().sum(1, keepdim=True) if mask is None else weights.square() @ mask.T)
-    )
+    variance = 1 / (1 + (weights.square().sum(1, keepdim=True) if mask is None else weights.square() @ mask.T))
     projections = weights @ rows.T
     mean = projections * variance
     return (
@@ -70,9 +66,7 @@ def _seeds(rows: Tensor, n_rows: float, seed: int, group: Group) -> tuple[Tensor
     rare = torch.zeros(_ROW_SEEDS, rows.shape[1], dtype=torch.float64)
     if len(rows):
         generator = numpy_generator(seed, "seeds", group.rank)
-        largest = (
-            rows.square().sum(1).topk(min(len(rows), max(4 * _ROW_SEEDS, len(rows) // 100))).indices.cpu()
-        )
+        largest = rows.square().sum(1).topk(min(len(rows), max(4 * _ROW_SEEDS, len(rows) // 100))).indices.cpu()
         # Mostly from the very top, where the few rows of a rare feature are.
         places = (generator.random(_ROW_SEEDS) ** 3 * len(largest)).astype(int)
         places[0] = 0

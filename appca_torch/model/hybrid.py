@@ -138,11 +138,7 @@ class HybridSampler:
         context = self._context
         seed = derive_seed(context.seed, "indicators", self._progress.steps, context.group.rank)
         slots = None if batch.slots is None else batch.slots.to(self._patterns.device)
-        start = (
-            None
-            if slots is None or self._progress.cold_passes
-            else self._patterns.index_select(0, slots).long()
-        )
+        start = None if slots is None or self._progress.cold_passes else self._patterns.index_select(0, slots).long()
         patterns, fresh = sample_indicators(batch.rows, start, self.parameters, seed, gaps=context.gaps)
         if slots is not None:
             self._patterns.index_copy_(0, slots, patterns.to(self._patterns.dtype))
@@ -157,10 +153,7 @@ class HybridSampler:
         if progress.phase in ("averaging", "finished"):
             keep = 1.0
             progress.averaged_rows += fresh.rows
-            if (
-                progress.averaged_rows >= self._context.n_rows
-                and progress.updates_since_check >= _AVERAGED_UPDATES
-            ):
+            if progress.averaged_rows >= self._context.n_rows and progress.updates_since_check >= _AVERAGED_UPDATES:
                 progress.phase = "finished"
         self.parameters, self._statistics = maximise(self._statistics.plus(fresh, keep), self.parameters)
 
@@ -175,31 +168,29 @@ class HybridSampler:
 
     def _adopt(self, move: Move) -> tuple[int, int]:
         """Take over a move's model with its statistics, in which a newborn has as much history as the others."""
-        self.parameters, self._statistics = move.fit.parameters, move.fit.statistics
-        self._progress.cold_passes = 2
+        if move.fit is not None:
+            self.parameters, self._statistics = move.fit.parameters, move.fit.statistics
+            self._progress.cold_passes = 2
         return move.births, move.deaths
 
     def _review(self) -> tuple[int, int]:
         progress = self._progress
         move = self._search().review(self.parameters, thorough=not progress.wide)
-        changed = bool(move.births or move.deaths)
         progress.reviews += 1
         progress.steps_since_check, progress.updates_since_check = 0, 0.0
-        progress.failures = 0 if changed else progress.failures + 1
+        progress.failures = progress.failures + 1 if move.fit is None else 0
         at_cap = self.parameters.n_features >= self._cap
         exhausted = progress.failures >= (_TRIES_AT_CAP if at_cap and move.contested else 1)
         if exhausted and not at_cap and not progress.wide:
             progress.wide = True
         elif exhausted or progress.reviews >= self._max_reviews:
             progress.phase, progress.failures, progress.wide = "settling", 0, False
-        return self._adopt(move) if changed else (0, 0)
+        return self._adopt(move)
 
     def _check_convergence(self) -> None:
         progress = self._progress
         score = self._search().score(self.parameters)
-        progress.failures = (
-            0 if score > progress.best_score + self._settings.tolerance else progress.failures + 1
-        )
+        progress.failures = 0 if score > progress.best_score + self._settings.tolerance else progress.failures + 1
         progress.best_score = max(score, progress.best_score)
         progress.checks += 1
         progress.updates_since_check = 0.0

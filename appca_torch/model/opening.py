@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from appca_torch.model.parameters import MIN_NOISE_VARIANCE, Parameters
+from appca_torch.model.randomness import numpy_generator
 from appca_torch.model.sampler import Group
 
 _FILL_ROUNDS = 12
 _MAX_TURNS = 60
 
 
-def opening_guess(rows: Tensor, penalty: float, fewest: int, most: int, group: Group) -> Parameters:
+def opening_guess(rows: Tensor, penalty: float, fewest: int, most: int, seed: int, group: Group) -> Parameters:
     """Between `fewest` and `most` features, but under D, each of which gains `penalty` nats on `rows`."""
     n_rows = float(group.sum(torch.tensor(float(len(rows)), dtype=torch.float64)))
     rows, covariance = _complete(rows, n_rows, group)
@@ -35,7 +36,7 @@ def opening_guess(rows: Tensor, penalty: float, fewest: int, most: int, group: G
     if not rank:
         return Parameters.noise_only(len(variances), noise_variance)
     variances, axes = variances[:rank], axes[:, :rank]
-    rotation = _sparse_rotation((rows @ (axes / variances.sqrt()).to(rows)).float(), n_rows, group)
+    rotation = _sparse_rotation((rows @ (axes / variances.sqrt()).to(rows)).float(), n_rows, seed, group)
     signal = (variances - noise_variance).clamp_min(0.01 * noise_variance)
     usage = torch.full((rank,), 0.5, dtype=torch.float64)
     return Parameters(axes * (signal / usage).sqrt() @ rotation, usage, noise_variance)
@@ -74,15 +75,18 @@ def _condition(rows: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     return values.scatter_add(1, places, means), spread.view_as(precision).to(rows)
 
 
-def _sparse_rotation(whitened: Tensor, n_rows: float, group: Group) -> Tensor:
-    rank = whitened.shape[1]
-    rotation = torch.eye(rank, dtype=torch.float64)
+def _sparse_rotation(whitened: Tensor, n_rows: float, seed: int, group: Group) -> Tensor:
+    # The principal axes are a poor start: for two oblique features of one strength they are a saddle point.
+    rank, last_change = whitened.shape[1], 0.0
+    rotation = torch.from_numpy(np.linalg.qr(numpy_generator(seed, "opening").normal(size=(rank, rank)))[0])
     for _ in range(_MAX_TURNS):
         squashed = (whitened @ rotation.to(whitened)).tanh()
         local = torch.cat([whitened.T @ squashed, squashed.square().sum(0, keepdim=True)])
         moments = group.sum(local.cpu().double()) / n_rows
         left, _, right = torch.linalg.svd(moments[:-1] - rotation * (1 - moments[-1]))
         previous, rotation = rotation, left @ right
-        if (previous * rotation).sum(0).abs().min() > 1 - 1e-4:
+        change = 1 - float((previous * rotation).sum(0).abs().min())
+        if change <= min(1e-4, last_change + 1e-12):  # near a saddle the changes are small too, but grow
             break
+        last_change = change
     return rotation

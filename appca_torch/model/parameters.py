@@ -57,9 +57,7 @@ class Parameters:
         return replace(self, weights=self.weights[:, features], usage=self.usage[features])
 
     def extend(self, weights: Tensor, usage: Tensor) -> "Parameters":
-        return replace(
-            self, weights=torch.cat([self.weights, weights], 1), usage=torch.cat([self.usage, usage])
-        )
+        return replace(self, weights=torch.cat([self.weights, weights], 1), usage=torch.cat([self.usage, usage]))
 
     def canonical(self) -> "Parameters":
         """The same model with features in order of explained variance, each with its largest loading positive."""
@@ -69,9 +67,7 @@ class Parameters:
         return replace(ordered, weights=torch.where(largest < 0, -ordered.weights, ordered.weights))
 
     def is_finite(self) -> bool:
-        return bool(
-            (self.weights.sum() + self.usage.sum() + self.noise_variance + self.latent_variance).isfinite()
-        )
+        return bool((self.weights.sum() + self.usage.sum() + self.noise_variance + self.latent_variance).isfinite())
 
     def as_dict(self) -> dict[str, Any]:
         return dict(vars(self))

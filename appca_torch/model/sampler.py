@@ -95,8 +95,7 @@ class Settings:
                 check_integer(name, getattr(self, name), 0, MAX_FEATURES)
         if self.n_components and self.max_components is not None and self.n_components > self.max_components:
             raise InputError(
-                f"n_components={self.n_components} is above max_components={self.max_components}. "
-                "Set only one of them."
+                f"n_components={self.n_components} is above max_components={self.max_components}. Set only one of them."
             )
         check_number("alpha", self.alpha, positive=True)
         check_number("min_gain", self.min_gain)

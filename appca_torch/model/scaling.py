@@ -121,9 +121,7 @@ class ChannelSums:
         self.n_rows += sum_channels(values, self.shift, self.sums)
 
 
-def estimate_scaling(
-    shares: Sequence[ChannelSums], channels: Sequence[str], groups: Sequence[int] | None
-) -> Scaling:
+def estimate_scaling(shares: Sequence[ChannelSums], channels: Sequence[str], groups: Sequence[int] | None) -> Scaling:
     """Centre each channel, and give each group of channels one scale: their root mean variance.
 
     Args:
@@ -140,23 +138,16 @@ def estimate_scaling(
         offsets -= mean
         variance = (seconds + 2 * offsets * firsts + counts * offsets**2).sum(0) / counts.sum(0)
     varies = (distances.sum(0) > 0) | (np.nanmin(shifts, 0) < origin)
-    fingerprints = [
-        b"".join(s.shift[d].tobytes() + s.sums[:, d].tobytes() for s in shares) for d in range(len(mean))
-    ]
+    fingerprints = [b"".join(s.shift[d].tobytes() + s.sums[:, d].tobytes() for s in shares) for d in range(len(mean))]
     places: dict[bytes, int] = {}
-    source = [
-        places.setdefault(key, len(places)) if varies[d] else CONSTANT for d, key in enumerate(fingerprints)
-    ]
+    source = [places.setdefault(key, len(places)) if varies[d] else CONSTANT for d, key in enumerate(fingerprints)]
     if len(places) < 2:
         raise InputError(
             f"Only {len(places)} of the {len(channels)} channels is neither constant nor a copy of another. "
             "Finding directions takes at least 2; check that the right columns were read."
         )
     numbers = np.zeros(len(mean)) if groups is None else np.asarray(groups)
-    scale = [
-        np.sqrt(variance[varies & (numbers == n)].mean()) if varies[numbers == n].any() else 1.0
-        for n in numbers
-    ]
+    scale = [np.sqrt(variance[varies & (numbers == n)].mean()) if varies[numbers == n].any() else 1.0 for n in numbers]
     if not all(1e-140 < value < 1e140 for value in scale):
         raise InputError("The values are too large or too small to square in float64. Change their units.")
     return Scaling((origin + mean).tolist(), [float(value) for value in scale], source)

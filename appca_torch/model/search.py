@@ -24,7 +24,8 @@ PARALLEL = 0.9  # |cos| above which two features count as one
 _REFINE_STEPS = 10
 _EXACT_FEATURES = 10  # beyond this, expectation propagation is the quicker
 _SUSPECT = 10  # a feature that gains under this many thresholds, before the others adapt, may be dispensable
-_REPLACEMENT_MARGIN = 0.005  # nats a row
+_MARGIN = 0.005  # nats a row, for a move that leaves K as it is
+_WORTH_TURNING = 0.9
 
 
 def feature_penalty(n_rows: float, n_channels: int, n_features: int, alpha: float) -> float:
@@ -33,7 +34,7 @@ def feature_penalty(n_rows: float, n_channels: int, n_features: int, alpha: floa
     The first term prices its D + 1 numbers. Its factor is chosen, not derived: it sits above what a feature
     gains by chance on pure noise. The second is the Indian buffet process's prior odds against one more.
     """
-    return 0.3 * (n_channels + 2) * math.log(max(n_rows, 200)) + math.log((n_features + 1) / alpha)
+    return 0.3 * max(n_channels, 8) * math.log(max(n_rows, 200)) + math.log((n_features + 1) / alpha)
 
 
 class Fit(NamedTuple):
@@ -44,7 +45,7 @@ class Fit(NamedTuple):
 
 
 class Move(NamedTuple):
-    fit: Fit
+    fit: Fit | None  # None leaves the model as it is
     births: int = 0
     deaths: int = 0
     contested: bool = False  # a replacement was tried and failed; another might not
@@ -69,7 +70,7 @@ class Search:
         """Start from `guess`, or else guess all the features at once."""
         fewest = self.settings.n_components or 0
         if guess is None or guess.n_features > self.cap:
-            guess = opening_guess(self.rows, self._threshold(0) / 2, fewest, self.cap, self.group)
+            guess = opening_guess(self.rows, self._threshold(0) / 2, fewest, self.cap, self.seed, self.group)
         fit = self._refine(guess)
         while fit.parameters.n_features < fewest:
             fit = self._refine(_add(fit.parameters, self._candidates(fit), [0]))
@@ -82,11 +83,13 @@ class Search:
         current = self._refine(parameters, _REFINE_STEPS if thorough else 2)
         fixed = self.settings.n_components is not None
         move = None if fixed else (self._merge(current) or self._delete(current, thorough))
+        if move is None and thorough:
+            move = self._turn(current)
         if move is None and parameters.n_features < self.cap:
             move = self._give_birth(current, thorough)
         elif move is None and thorough and self.cap:
             move = self._replace_weakest(current)
-        return move or Move(current)
+        return move or Move(None)
 
     def score(self, parameters: Parameters) -> float:
         """The log-likelihood per row."""
@@ -95,6 +98,9 @@ class Search:
     def _threshold(self, n_features: int) -> float:
         penalty = feature_penalty(self._n_rows, self.rows.shape[1], n_features, self.settings.alpha)
         return max(penalty, self.settings.min_gain * self._n_rows)
+
+    def _margin(self, n_features: int) -> float:
+        return max(_MARGIN * self._n_rows, feature_penalty(self._n_rows, self.rows.shape[1], n_features, 1.0) / 4)
 
     def _total(self, values: Tensor) -> Tensor:
         return self.group.sum(values.sum(0).cpu().double())
@@ -127,9 +133,7 @@ class Search:
         if pair is None:
             return None
         parameters = current.parameters
-        axes, lengths, _ = torch.linalg.svd(
-            parameters.weights[:, pair] * parameters.usage[pair].sqrt(), False
-        )
+        axes, lengths, _ = torch.linalg.svd(parameters.weights[:, pair] * parameters.usage[pair].sqrt(), False)
         usage = (1 - (1 - parameters.usage[pair]).prod()).expand(2)
         both = _without(parameters, pair).extend(axes * lengths / usage.sqrt(), usage)
         merged = self._refine(_without(both, [both.n_features - 1]))
@@ -151,6 +155,23 @@ class Search:
             fit = smaller
         deaths = current.parameters.n_features - fit.parameters.n_features
         return Move(fit, deaths=deaths) if deaths else None
+
+    def _turn(self, current: Fit) -> Move | None:
+        """EM cannot leave the sum and difference of two features for the features themselves, so try that turn."""
+        parameters, squares = current.parameters, current.posterior.mean.square()
+        if parameters.n_features < 2:
+            return None
+        power = self._total(squares).clamp_min(1e-30)
+        fourth = self.group.sum((squares.T @ squares).cpu().double()) / power.outer(power)
+        # The pair's fourth moments after a turn of 45°, over those before: sparser features have larger ones.
+        ratios = (0.5 + 3 * fourth / (fourth.diagonal() + fourth.diagonal()[:, None] + 1e-30)).tril(-1)
+        if ratios.max() < _WORTH_TURNING:
+            return None
+        pair = list(divmod(int(ratios.argmax()), parameters.n_features))
+        a, b = (parameters.weights[:, pair] * parameters.usage[pair].sqrt()).T
+        turned = self._refine(_without(parameters, pair).extend(torch.stack([a + b, a - b], 1), a.new_full((2,), 0.5)))
+        better = turned.log_likelihood > current.log_likelihood + self._margin(parameters.n_features)
+        return Move(turned) if better and _parallel_pair(turned.parameters, among=2) is None else None
 
     def _give_birth(self, current: Fit, thorough: bool) -> Move | None:
         n_features, candidates = current.parameters.n_features, self._candidates(current)
@@ -174,15 +195,13 @@ class Search:
         # Vary the move from review to review, so that a failure is not simply repeated.
         newcomer = promising[self.seed % len(promising)]
         for weak in self._gains(current).argsort()[:2].tolist():
-            trial = self._refine(
-                _add(_without(current.parameters, [weak]), candidates, [newcomer]), 2 * _REFINE_STEPS
-            )
-            margin = max(_REPLACEMENT_MARGIN * self._n_rows, self._threshold(n_features) / 2)
+            trial = self._refine(_add(_without(current.parameters, [weak]), candidates, [newcomer]), 2 * _REFINE_STEPS)
+            margin = self._margin(n_features)
             if trial.log_likelihood > current.log_likelihood + margin:
                 rival = self._refine(current.parameters, 2 * _REFINE_STEPS)
                 if trial.log_likelihood > rival.log_likelihood + margin:
                     return Move(trial, births=1, deaths=1)
-        return Move(current, contested=True)
+        return Move(None, contested=True)
 
     def _pays(self, larger: Fit, smaller: Fit) -> bool:
         added = range(smaller.parameters.n_features, larger.parameters.n_features)
@@ -212,6 +231,4 @@ def _parallel_pair(parameters: Parameters, among: int | None = None) -> list[int
     n_features, directions = parameters.n_features, parameters.directions
     cosines = (directions.T @ directions).abs().tril(-1)
     cosines[: n_features - (among or n_features)] = 0
-    return (
-        list(divmod(int(cosines.argmax()), n_features)) if n_features and cosines.max() > PARALLEL else None
-    )
+    return list(divmod(int(cosines.argmax()), n_features)) if n_features and cosines.max() > PARALLEL else None

@@ -54,9 +54,7 @@ class FittedModel:
     def from_checkpoint(cls, checkpoint: Any, name: str | Path = "The checkpoint") -> "FittedModel":
         entry = checkpoint.get(MODEL_KEY) if isinstance(checkpoint, dict) else None
         if not isinstance(entry, dict) or not isinstance(entry.get("format_version"), int):
-            raise InputError(
-                f"{name} holds no fitted appca-torch model. Give a run's model.ckpt or last.ckpt."
-            )
+            raise InputError(f"{name} holds no fitted appca-torch model. Give a run's model.ckpt or last.ckpt.")
         fields = dict(entry)
         if (version := fields.pop("format_version")) > FORMAT_VERSION:
             raise InputError(
@@ -79,9 +77,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Give the path of a run's model.ckpt or last.ckpt.")
     try:
-        with zipfile.ZipFile(
-            path
-        ) as archive:  # torch.load does not verify the checksums that torch.save writes
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums that torch.save writes
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
         with warnings.catch_warnings():

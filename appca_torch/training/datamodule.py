@@ -100,9 +100,7 @@ class RowsDataModule(LightningDataModule):
 def _loader(share: RowShare, first_step: Callable[[], int]) -> DataLoader[RowBatch]:
     # With a generator of its own, the loader leaves torch's global random state alone.
     steps = _Steps(share.plan.n_batches, first_step)
-    return DataLoader(
-        share, batch_size=None, sampler=steps, collate_fn=_unchanged, generator=torch.Generator()
-    )
+    return DataLoader(share, batch_size=None, sampler=steps, collate_fn=_unchanged, generator=torch.Generator())
 
 
 def _unchanged(batch: Any) -> Any:

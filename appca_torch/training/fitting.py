@@ -89,11 +89,7 @@ class Fitting:
     def scalars(self) -> dict[str, float]:
         """The state after the last step, by TensorBoard tag. σy and σx are in scaled units."""
         parameters, report = self.sampler.parameters, self._last_report
-        spread = (
-            parameters.latent_variance
-            * float(parameters.weights.square().sum())
-            / max(parameters.n_features, 1)
-        )
+        spread = parameters.latent_variance * float(parameters.weights.square().sum()) / max(parameters.n_features, 1)
         return {
             "model/n_components": parameters.n_features,
             "model/sigma_y": math.sqrt(parameters.noise_variance),
@@ -109,9 +105,7 @@ class Fitting:
     def model(self) -> FittedModel:
         """The model that stopping now would give."""
         outcome, survey = self.sampler.outcome(), self._survey
-        parameters = (
-            outcome.parameters if outcome.draws else outcome.parameters.canonical()
-        )  # draws come aligned
+        parameters = outcome.parameters if outcome.draws else outcome.parameters.canonical()  # draws come aligned
         summary = {
             "sampler": self._hparams["sampler"],
             "n_components": parameters.n_features,

@@ -23,9 +23,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_checkpoint(checkpoint, path)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return read_checkpoint(path)
 
 
@@ -41,9 +39,7 @@ class LastCheckpoint(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {
-                number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
-            }
+            self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         step = trainer.global_step
@@ -54,9 +50,7 @@ class LastCheckpoint(Callback):
             self._signal == signal.SIGINT,
             self._signal == signal.SIGTERM,
         ]
-        save, interrupt, terminate = module.fitting.group.sum(
-            torch.tensor(votes, dtype=torch.float64)
-        ).tolist()
+        save, interrupt, terminate = module.fitting.group.sum(torch.tensor(votes, dtype=torch.float64)).tolist()
         if save or interrupt or terminate:
             started = time.monotonic()
             trainer.save_checkpoint(self._path, weights_only=False)
@@ -68,18 +62,16 @@ class LastCheckpoint(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._restore_handlers()
 
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        trainer.save_checkpoint(self._path, weights_only=False)
+        if self._signal:  # it came after the last step; a sweep must not go on to its next run
+            self._stop(trainer, self._signal)
+
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         self._restore_handlers()
 
-    def raise_late_signal(self, trainer: Trainer) -> None:
-        """Act on a signal that came after the last step, so that a sweep does not go on to its next run."""
-        if self._signal:
-            self._stop(trainer, self._signal)
-
     def _stop(self, trainer: Trainer, number: int) -> None:
-        message = (
-            f"Stopped after step {trainer.global_step}. To go on, repeat the command with resume={self._path}"
-        )
+        message = f"Stopped after step {trainer.global_step}. To go on, repeat the command with resume={self._path}"
         raise Interrupted(message if trainer.is_global_zero else "", number)
 
     def _note(self, number: int, frame: Any) -> None:

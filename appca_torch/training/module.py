@@ -98,9 +98,7 @@ class APPCA(LightningModule):
             raise InputError("hparams_file is not supported. Pass the settings to change as keywords.")
         checkpoint = read_checkpoint(checkpoint_path)
         saved = checkpoint["hyper_parameters"]
-        module = cls(
-            **({**saved, **settings} if settings.get("sampler") in (None, saved["sampler"]) else settings)
-        )
+        module = cls(**({**saved, **settings} if settings.get("sampler") in (None, saved["sampler"]) else settings))
         module._loaded = FittedModel.from_checkpoint(checkpoint)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
@@ -117,9 +115,7 @@ class APPCA(LightningModule):
         if isinstance(data, RowsDataModule):  # here, a resume is checked even if no step is left to take
             share = data.share(data.train)
             layout = Layout(True, share.plan.n_slots, data.batch_size, data.preparation)
-            self._begin(
-                map(as_tensor, share.plan.stretches(share.values)), layout, data.channels, data.scale_groups
-            )
+            self._begin(map(as_tensor, share.plan.stretches(share.values)), layout, data.channels, data.scale_groups)
 
     def on_train_start(self) -> None:
         if self.fitting is None:
@@ -132,9 +128,7 @@ class APPCA(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         fitting, trainer = self.fitting, self.trainer
         assert fitting is not None
-        raw, slots, ends_pass = (
-            batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch)
-        )
+        raw, slots, ends_pass = batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch)
         n_rows = fitting.step(raw, slots, ends_pass)
         self.optimizers().step()  # type: ignore[union-attr]
         started, self._step_ended = self._step_ended, time.perf_counter()
@@ -178,9 +172,7 @@ class APPCA(LightningModule):
         self._loaded, self.fitting = FittedModel.from_checkpoint(checkpoint), None
         if self.trainer.state.fn == "fit":
             if TRAINING_KEY not in checkpoint:
-                raise InputError(
-                    "This checkpoint holds a model but no training state. Resume from last.ckpt."
-                )
+                raise InputError("This checkpoint holds a model but no training state. Resume from last.ckpt.")
             self._resume_state = checkpoint[TRAINING_KEY]
 
     def _begin(
@@ -223,16 +215,10 @@ class APPCA(LightningModule):
         return DistributedGroup() if self.trainer.world_size > 1 else Group()
 
     def _log_scores(self, prefix: str) -> dict[str, float]:
-        group = (
-            self.fitting.group
-            if self.fitting is not None and self.trainer.state.fn == "fit"
-            else self._group()
-        )
+        group = self.fitting.group if self.fitting is not None and self.trainer.state.fn == "fit" else self._group()
         means = {} if self._scores is None else self._scores.means(group)
         # Every process holds the same means already; sync_dist only keeps Lightning from warning.
-        self.log_dict(
-            {f"{prefix}/{name}": mean for name, mean in means.items()}, sync_dist=True, batch_size=1
-        )
+        self.log_dict({f"{prefix}/{name}": mean for name, mean in means.items()}, sync_dist=True, batch_size=1)
         self._scores = None
         return means
 

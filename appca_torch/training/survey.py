@@ -56,9 +56,7 @@ def is_shuffled(loader: Any) -> bool:
 def loader_rows(loader: Any) -> Iterator[Tensor]:
     """One pass over a user's loader, which is left ready for training."""
     if isinstance(loader, Iterator):
-        raise InputError(
-            "The training data can be iterated only once. Give a DataLoader or a list of batches."
-        )
+        raise InputError("The training data can be iterated only once. Give a DataLoader or a list of batches.")
     endless, n_rows = not isinstance(getattr(loader, "dataset", loader), Sized), 0
     for batch in loader:
         rows = rows_of(batch)

@@ -21,20 +21,14 @@ from appca_torch.model.kernels.packs import Model, at, eliminate, pivot
 
 
 @part
-def _best_flip(
-    matrix: np.ndarray, on: np.ndarray, offsets: np.ndarray, changes: np.ndarray, model: Model
-) -> Lanes:
+def _best_flip(matrix: np.ndarray, on: np.ndarray, offsets: np.ndarray, changes: np.ndarray, model: Model) -> Lanes:
     """The feature whose flip gains most, or −1. Leaves each flip's gain in `changes` and 1/pivot after them."""
     n_features = len(model.prior)
     best, feature = spread(MIN_IMPROVEMENT), spread(-1.0)
     for k in range(n_features):
         inverse, r = 1.0 / pivot(matrix, k, load(on, k), model.ridge), load(matrix, at(n_features, k))
         sign = 1.0 - load(on, k) * 2.0
-        change = (
-            sign * load(offsets, k)
-            + r * r * inverse * (0.5 / model.noise_variance)
-            + log(absolute(inverse)) * 0.5
-        )
+        change = sign * load(offsets, k) + r * r * inverse * (0.5 / model.noise_variance) + log(absolute(inverse)) * 0.5
         store(changes, k, change)
         store(changes, n_features + k, inverse)
         feature = choose(greater(change, best), k, feature)
@@ -57,11 +51,7 @@ def _best_pair(matrix: np.ndarray, changes: np.ndarray, model: Model) -> Lanes:
             ratio = 1.0 / maximum(1.0 - slope * load(matrix, at(i, j)) * inverse, 1e-12)  # of j's pivots
             before = load(matrix, last + j)
             after = before - slope * load(matrix, last + i)
-            change = (
-                load(changes, i)
-                + load(changes, j)
-                + (after * after * ratio - before * before) * inverse * factor
-            )
+            change = load(changes, i) + load(changes, j) + (after * after * ratio - before * before) * inverse * factor
             if any_lane(greater(change + (ratio - 1.0) * 0.5, best)):  # log x ≤ x − 1 spares most logarithms
                 change += log(ratio) * 0.5
                 feature = choose(greater(change, best), i, feature)
@@ -70,9 +60,7 @@ def _best_pair(matrix: np.ndarray, changes: np.ndarray, model: Model) -> Lanes:
 
 
 @part
-def _flip(
-    matrix: np.ndarray, on: np.ndarray, column: np.ndarray, changes: np.ndarray, n_features: int
-) -> None:
+def _flip(matrix: np.ndarray, on: np.ndarray, column: np.ndarray, changes: np.ndarray, n_features: int) -> None:
     """Sweep each lane's own feature, which is given in the last row of `changes`."""
     size, features, inverses = n_features + 1, 2 * n_features + 1, 2 * n_features
     for lane in range(WIDTH):
@@ -102,9 +90,7 @@ def climb(matrix: np.ndarray, on: np.ndarray, column: np.ndarray, scratch: np.nd
     moves_left = spread(MOVES_PER_FEATURE * n_features)
     while True:
         feature = choose(moves_left, _best_flip(matrix, on, offsets, changes, model), -1.0)
-        if not any_lane(
-            greater(feature, -1.0)
-        ):  # lanes wait for each other, so that pairs are scanned rarely
+        if not any_lane(greater(feature, -1.0)):  # lanes wait for each other, so that pairs are scanned rarely
             feature = choose(moves_left, _best_pair(matrix, changes, model), -1.0)
             if not any_lane(greater(feature, -1.0)):
                 return

@@ -34,9 +34,7 @@ from appca_torch.model.kernels.packs import (
 from appca_torch.model.kernels.threads import CHUNK_ROWS, count_chunks, run_chunks
 
 
-def gibbs_sums(
-    rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int
-) -> np.ndarray:
+def gibbs_sums(rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int) -> np.ndarray:
     """Resample `patterns` in place, and return the `length` sums that `Statistics` lays out."""
     n_channels, n_features = model.weights.shape
     sums = np.zeros((count_chunks(len(rows)), length))

@@ -43,9 +43,7 @@ def infer(rows: np.ndarray, model: Model, exact: bool, average: bool) -> np.ndar
     scratch = 2 * 2**n_features if exact else triangle + 3 * n_features + 2
 
     def work(first: int, stop: int) -> None:
-        pack = _Pack(
-            *map(lane_array, (n_channels, n_channels, triangle, n_features + 1, results.shape[1], scratch))
-        )
+        pack = _Pack(*map(lane_array, (n_channels, n_channels, triangle, n_features + 1, results.shape[1], scratch)))
         share = slice(first * CHUNK_ROWS, stop * CHUNK_ROWS)
         if exact:
             tables = empty_tables(n_features), empty_tables(n_features)
@@ -93,9 +91,7 @@ def _enumerate_rows(
         best, pattern = score_patterns(scores, residuals, tables, matrix, n_features)
         if average:
             log_ratio = average_patterns(scores, residuals, tables, best, model, result, result[n_features:])
-            store(
-                result, 2 * n_features, log_ratio + log_noise_density(observed, squares, model.noise_variance)
-            )
+            store(result, 2 * n_features, log_ratio + log_noise_density(observed, squares, model.noise_variance))
         else:
             store(scores, 0, pattern)
             for lane in range(WIDTH):
@@ -109,18 +105,14 @@ def _enumerate_rows(
 
 
 @kernel
-def _approximate_rows(
-    rows: np.ndarray, model: Model, average: bool, pack: _Pack, results: np.ndarray
-) -> None:
+def _approximate_rows(rows: np.ndarray, model: Model, average: bool, pack: _Pack, results: np.ndarray) -> None:
     n_features, matrix, result = len(model.prior), pack.matrix, pack.result
     for start in range(0, len(rows), WIDTH):
         observed, squares, gaps = load_rows(rows, start, pack.values, pack.absent)
         fill_matrix(matrix, model, pack.values, pack.absent, gaps)
         if average:
             log_ratio = propagate(matrix, pack.column, pack.scratch, model, result, result[n_features:])
-            store(
-                result, 2 * n_features, log_ratio + log_noise_density(observed, squares, model.noise_variance)
-            )
+            store(result, 2 * n_features, log_ratio + log_noise_density(observed, squares, model.noise_variance))
         else:
             climb(matrix, result, pack.column, pack.scratch, model)
             _read_code(result, matrix, n_features)

@@ -75,9 +75,7 @@ def _lanewise(build: Callable[..., Any], result: Any, *kinds: Any) -> tuple[Any,
     """The signature and code of an intrinsic whose arguments are lanes, or numbers to spread over lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return build(
-            builder, *(_as_lanes(context, builder, *pair) for pair in zip(values, kinds, strict=True))
-        )
+        return build(builder, *(_as_lanes(context, builder, *pair) for pair in zip(values, kinds, strict=True)))
 
     return result(*kinds), generate
 
@@ -100,9 +98,7 @@ def _integers(value: int) -> Any:
 
 def _call(builder: Any, name: str, value: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f64"), [value]
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f64"), [value])
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -158,9 +154,7 @@ def _total(builder: Any, x: Any) -> Any:
 
 
 def _any(builder: Any, mask: Any) -> Any:
-    return builder.icmp_unsigned(
-        "!=", builder.bitcast(_is_set(builder, mask), ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
-    )
+    return builder.icmp_unsigned("!=", builder.bitcast(_is_set(builder, mask), ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
 
 def _choose(builder: Any, mask: Any, a: Any, b: Any) -> Any:
@@ -184,9 +178,7 @@ choose = intrinsic(lambda typing, mask, a, b: _lanewise(_choose, _LANES, mask, a
 def _define_operator(instruction: str, *operators: Any) -> None:
     apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
     for symbol in operators:
-        overload(symbol, inline="always")(
-            lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
-        )
+        overload(symbol, inline="always")(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
 
 
 _define_operator("fadd", operator.add, operator.iadd)
@@ -235,9 +227,7 @@ def uniform(typing: Any, seed: Any, counter: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = _broadcast(builder, builder.mul(values[1], ir.IntType(64)(WIDTH)))
         positions = builder.add(first, ir.Constant(_INTEGERS, list(range(1, WIDTH + 1))))
-        state = builder.add(
-            _broadcast(builder, values[0]), builder.mul(positions, _integers(0x9E3779B97F4A7C15))
-        )
+        state = builder.add(_broadcast(builder, values[0]), builder.mul(positions, _integers(0x9E3779B97F4A7C15)))
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state = builder.mul(builder.xor(state, builder.lshr(state, _integers(shift))), _integers(factor))
         one_to_two = builder.or_(builder.lshr(state, _integers(12)), _integers(0x3FF0000000000001))

@@ -58,9 +58,7 @@ def at(i: int, j: int) -> int:
 
 
 @part
-def load_rows(
-    rows: np.ndarray, start: int, values: np.ndarray, absent: np.ndarray
-) -> tuple[Lanes, Lanes, bool]:
+def load_rows(rows: np.ndarray, start: int, values: np.ndarray, absent: np.ndarray) -> tuple[Lanes, Lanes, bool]:
     """Put rows start.. into lanes, with 0 for NaN. Returns channels observed, yᵀy and whether any is absent.
 
     Past the last row, lanes hold zeros and count as having no channels.

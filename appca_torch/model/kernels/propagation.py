@@ -62,8 +62,6 @@ def propagate(
             if done == ROUNDS:
                 store(activations, k, activation)
                 store(means, k, tilted_mean)
-                log_ratio += maximum(log_odds, 0.0) + log(
-                    (exp(0.0 - absolute(log_odds)) + 1.0) * (1 - model.prior[k])
-                )
+                log_ratio += maximum(log_odds, 0.0) + log((exp(0.0 - absolute(log_odds)) + 1.0) * (1 - model.prior[k]))
                 log_ratio -= (log(variance) + mean * mean * precision) * 0.5
     return log_ratio - load(matrix, last + n_features) * (0.5 / noise)
