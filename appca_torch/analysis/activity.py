@@ -17,7 +17,7 @@ class Timeline:
     edges: np.ndarray  # [T + 1] rows
     shares: np.ndarray  # [K, T]: the share of a window's rows in which a feature is on; NaN without values
     labels: np.ndarray  # [T]: the commonest label's code, or -1
-    gaps: np.ndarray  # [T] bool: the clock jumps within the window
+    gaps: np.ndarray  # [T] bool: the clock jumps within the window, and no sitting starts there
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ def along_recording(recording: Recording, positions: np.ndarray, on: np.ndarray)
             np.split(recording.label_codes[positions], np.searchsorted(positions, edges[1:-1]))
         ):
             labels[window] = np.bincount(codes + 1, minlength=1).argmax() - 1
-    return Timeline(edges, _shares(windows, on, count).T, labels, clock_jumps(recording, edges))
+    gaps = clock_jumps(recording, edges)
+    gaps[np.searchsorted(edges, [part.start for part in recording.parts[1:]]) - 1] = False
+    return Timeline(edges, _shares(windows, on, count).T, labels, gaps)
 
 
 def by_label(recording: Recording, positions: np.ndarray, on: np.ndarray) -> LabelTable | None:

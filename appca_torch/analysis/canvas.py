@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from matplotlib.patches import Rectangle
 
 WIDTH = 9.0  # inches
 MARGIN = 0.15
@@ -41,6 +42,7 @@ def _style() -> dict[Any, Any]:
         **dict.fromkeys(("axes.linewidth", "xtick.major.width", "ytick.major.width"), 0.6),
         **dict.fromkeys(("figure.facecolor", "axes.facecolor"), "white"),
         "text.color": INK,
+        "patch.force_edgecolor": False,
         "grid.color": FAINT,
         "axes.axisbelow": True,
         "axes.titley": 1.0,  # placing a title automatically lays the whole axes out once more
@@ -90,13 +92,17 @@ class Canvas(Figure):
 
     def key(self, left: float, top: float, entries: Sequence[tuple[str, Any]]) -> None:
         """A legend of names and colours that wraps."""
-        for (across, line), (name, colour) in zip(key_places(left, [n for n, _ in entries]), entries, strict=True):
-            self.write(across, top + 0.2 * line, "■", color=colour)
-            self.write(across + 0.17, top + 0.2 * line, name)
+        places, (across, down) = key_places(left, [name for name, _ in entries]), self.get_size_inches()
+        for (start, line), (name, colour) in zip(places, entries, strict=True):
+            middle = top + 0.2 * line
+            corner = (start / across, 1 - (middle + 0.06) / down)
+            self.add_artist(Rectangle(corner, 0.11 / across, 0.11 / down, facecolor=colour))
+            self.write(start + 0.17, middle, name)
 
 
 def new_canvas(height: float) -> Canvas:
-    canvas = Canvas(figsize=(WIDTH, height), dpi=110, layout="none")
+    canvas = Canvas(figsize=(WIDTH, height), dpi=110)
+    canvas.set_layout_engine("none")
     FigureCanvasAgg(canvas)
     return canvas
 

@@ -1,5 +1,8 @@
 """What is known of a model's channels beside their names."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 import numpy as np
 
 from appca_torch.data.preparation import Preparation
@@ -12,11 +15,18 @@ def preparation_of(encoder: Encoder) -> Preparation:
 
 
 def sensor_groups(encoder: Encoder) -> dict[str, list[int]]:
-    """Each sensor's channels, in order of first appearance."""
-    return grouped(preparation_of(encoder).sensors)
+    """Each sensor's channels, in order of first appearance. A lone channel is not renamed by inference."""
+    sensors, inferred = preparation_of(encoder).sensors, Preparation.for_channels(encoder.channels).sensors
+    sizes = Counter(sensors)
+    return grouped(
+        [
+            channel if sizes[sensor] == 1 and sensor == guess else sensor
+            for channel, sensor, guess in zip(encoder.channels, sensors, inferred, strict=True)
+        ]
+    )
 
 
-def grouped(names: tuple[str, ...]) -> dict[str, list[int]]:
+def grouped(names: Sequence[str]) -> dict[str, list[int]]:
     groups: dict[str, list[int]] = {}
     for channel, name in enumerate(names):
         groups.setdefault(name, []).append(channel)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from appca_torch.analysis.canvas import (
     BLUE,
     FAINT,
-    INK,
     LIGHT_BLUE,
     MARGIN,
     MUTED,
@@ -29,6 +28,8 @@ from appca_torch.analysis.wording import percent
 
 MOST_BARS = 40
 _MOST_POINTS = 1000
+_SIGNAL = "#aab2bc"
+_LEAST_REACH = 2  # scaled units that a panel spans, so that a sensor at rest looks at rest
 
 
 @styled()
@@ -54,10 +55,10 @@ def draw_ranking(ranking: Ranking) -> Canvas:
     kept = (1 - ranking.lost).clip(0, 1)
     layers = [
         ("measured", BLUE, np.minimum(ranking.measured, kept)),
-        ("predicted from the sensors worn", LIGHT_BLUE, kept),
+        ("predicted from those kept", LIGHT_BLUE, kept),
         ("lost", FAINT, np.ones(len(names))),
     ]
-    notes = [f"{count} worn: {percent(lost)} lost" for count, lost in enumerate(ranking.lost, 1)]
+    notes = [f"{count} kept: {percent(lost)} lost" for count, lost in enumerate(ranking.lost, 1)]
     return _bars(names, layers, notes)
 
 
@@ -81,9 +82,9 @@ def _bars(names: list[str], layers: Sequence[tuple[str, str, np.ndarray]], notes
 @styled()
 def draw_excerpt(excerpt: Excerpt) -> Canvas:
     """The error of a channel is on the same scale as its signal."""
-    left, top, pitch, width, between = 0.8, 0.55, 0.95, 5.0, 0.2
+    left, top, pitch, width, between = 0.8, 0.55, 0.95, 4.9, 0.35
     canvas = new_canvas(top + pitch * len(excerpt.channels) + 0.25)
-    canvas.key(left, 0.15, [("signal", INK), ("reconstruction", BLUE)])
+    canvas.key(left, 0.15, [("signal", _SIGNAL), ("reconstruction", BLUE)])
     canvas.key(left + width + between, 0.15, [("error, on the same scale", ORANGE)])
     times = np.arange(len(excerpt.rows)) / (excerpt.rate or 1)
     marker = "." if len(times) < 50 else None
@@ -92,17 +93,17 @@ def draw_excerpt(excerpt: Excerpt) -> Canvas:
         row_top = top + pitch * place
         canvas.write(left, row_top - 0.1, fitted(name, width), weight="bold")
         main = canvas.panel(left, row_top, width, pitch - 0.27)
-        main.plot(times, signal, color=INK, linewidth=0.7, marker=marker, zorder=3)
-        main.plot(times, rebuilt, color=BLUE, linewidth=1.8, alpha=0.55, marker=marker)
+        main.plot(times, signal, color=_SIGNAL, linewidth=2.2, marker=marker)
+        main.plot(times, rebuilt, color=BLUE, linewidth=0.8, marker=marker, markersize=3)
+        errors, (low, high) = signal - rebuilt, main.get_ylim()
+        reach = max(high - low, _LEAST_REACH * excerpt.scales[place], 2.1 * np.nan_to_num(np.abs(errors)).max())
+        main.set_ylim((low + high - reach) / 2, (low + high + reach) / 2)
         main.locator_params("y", nbins=3)
-        main.yaxis.set_major_formatter(lambda value, _: f"{value:.6g}".replace("-", "−"))
+        main.yaxis.set_major_formatter(lambda value, _: f"{value:.8g}".replace("-", "−"))
         side = canvas.panel(left + width + between, row_top, WIDTH - left - width - between - 0.25, pitch - 0.27)
         side.plot(times[[0, -1]], [0, 0], color=FAINT, linewidth=0.8)
-        side.plot(times, signal - rebuilt, color=ORANGE, linewidth=0.7, marker=marker)
-        reach = float(np.diff(main.get_ylim())[0])
-        errors = np.nan_to_num(signal - rebuilt)
-        middle = (errors.max() + errors.min()) / 2
-        side.set_ylim(middle - reach / 2, middle + reach / 2)
+        side.plot(times, errors, color=ORANGE, linewidth=0.7, marker=marker)
+        side.set_ylim(-reach / 2, reach / 2)
         side.yaxis.set_visible(False)
         for axes in (main, side):
             _time_axis(axes, excerpt, shown=place == len(excerpt.channels) - 1)
@@ -131,10 +132,10 @@ def draw_comparison(comparison: Comparison) -> Canvas:
     }
     for place, (name, (ours, theirs, curve)) in enumerate(measures.items()):
         axes = _half(canvas, place, name, "Numbers kept per row")
-        axes.plot(curve, color=ORANGE, marker="o", markersize=3, linewidth=1.2)
+        axes.plot(curve, color=ORANGE, marker="o", markersize=3, linewidth=1.2, clip_on=False)
         axes.plot([comparison.coefficients] * 2, [theirs, ours], color=MUTED, linestyle=":", linewidth=1)
         axes.plot(comparison.coefficients, ours, color=BLUE, marker="o", markersize=8, clip_on=False)
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max(curve.max(), ours) or 1)
     return canvas
 
 

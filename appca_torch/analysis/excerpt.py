@@ -14,7 +14,7 @@ from appca_torch.model.encoder import Encoder
 
 MOST_CHANNELS = 6
 _SECONDS = 6
-_CANDIDATES = 24
+_CANDIDATES = 40
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,12 @@ class Excerpt:
     channels: list[str]
     signal: np.ndarray  # [n, len(channels)] in raw units
     reconstruction: np.ndarray
+    scales: np.ndarray  # of the channels, as the model has them
     breaks: np.ndarray  # the rows, counted from the first, that follow a gap in time or start a sitting
 
 
 def choose_rows(encoder: Encoder, recording: Recording, spans: np.ndarray) -> range:
-    """A lively stretch within one span: at the upper quartile of movement, whatever the model's error is."""
+    """A lively stretch within one span: among the top tenth by movement, whatever the model's error is."""
     length = int(np.clip(_SECONDS * recording.rate, 100, 800)) if recording.rate else 200
     length = min(length, int(np.diff(spans).max()))
     room = spans[spans[:, 1] - spans[:, 0] >= length] - [0, length - 1]
@@ -39,7 +40,7 @@ def choose_rows(encoder: Encoder, recording: Recording, spans: np.ndarray) -> ra
         flaws = round(np.isnan(values).mean(), 1), np.isnan(values).all(), len(_breaks(recording, rows)) > 0
         found.append((flaws, _movement(values).sum(), start))
     soundest = sorted(entry for entry in found if entry[0] == min(found)[0])
-    start = soundest[3 * len(soundest) // 4][2]
+    start = soundest[9 * len(soundest) // 10][2]
     return range(start, start + length)
 
 
@@ -50,7 +51,7 @@ def take_excerpt(encoder: Encoder, recording: Recording, rows: range, channels: 
     if channels is None:
         movement = _movement(scaled(encoder, signal))
         ranked = [
-            (not movement[channel], place, -movement[channel], channel)
+            (movement[channel] < 1e-9, place, -movement[channel], channel)
             for group in sensor_groups(encoder).values()
             for place, channel in enumerate(sorted(group, key=lambda channel: -movement[channel]))
         ]
@@ -58,13 +59,15 @@ def take_excerpt(encoder: Encoder, recording: Recording, rows: range, channels: 
     rebuilt = encoder.decode(encoder(signal)).numpy(force=True)
     rebuilt[np.isnan(signal).all(1)] = np.nan
     names = [encoder.channels[channel] for channel in channels]
-    return Excerpt(rows, recording.rate, names, signal[:, channels], rebuilt[:, channels], _breaks(recording, rows))
+    scales = encoder.scale.numpy(force=True)[channels]
+    breaks = _breaks(recording, rows)
+    return Excerpt(rows, recording.rate, names, signal[:, channels], rebuilt[:, channels], scales, breaks)
 
 
 def _movement(values: np.ndarray) -> np.ndarray:
-    """[D]: squared distances from the stretch's own mean."""
-    mean = np.nansum(values, 0) / (~np.isnan(values)).sum(0).clip(1)
-    return np.nansum((values - mean) ** 2, 0)
+    """[D]: the mean distance from the stretch's own mean, to which a lone spike adds little."""
+    counts = (~np.isnan(values)).sum(0).clip(1)
+    return np.nansum(np.abs(values - np.nansum(values, 0) / counts), 0) / counts
 
 
 def _breaks(recording: Recording, rows: range) -> np.ndarray:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from appca_torch.analysis.channels import directions, grouped, preparation_of, scaled
+from appca_torch.analysis.channels import directions, grouped, preparation_of, scaled, sensor_groups
 from appca_torch.analysis.samples import ratio
 from appca_torch.analysis.wording import listed
 from appca_torch.model.encoder import Encoder
 
-_MAIN_SHARE = 0.8
+_MAIN_CHANNEL_SHARE = 0.8
+_MAIN_GROUP_SHARE = 0.7
 _MOST_NAMED = 3
 
 
@@ -53,7 +54,7 @@ def main_channels(encoder: Encoder) -> list[str]:
     """For each feature, its few main channels with their shares of its squared loadings."""
     phrases = []
     for shares in directions(encoder) ** 2:
-        main = _main_parts(shares)
+        main = _main_parts(shares, _MAIN_CHANNEL_SHARE)
         named = ", ".join(f"{encoder.channels[i]} ({100 * shares[i]:.0f} %)" for i in main[:_MOST_NAMED])
         phrases.append(named + (f" and {len(main) - _MOST_NAMED} more" if len(main) > _MOST_NAMED else ""))
     return phrases
@@ -61,10 +62,9 @@ def main_channels(encoder: Encoder) -> list[str]:
 
 def in_words(encoder: Encoder) -> list[str]:
     """For each feature, a sentence on which sensors and quantities carry it."""
-    preparation = preparation_of(encoder)
-    sensors, quantities = grouped(preparation.sensors), grouped(preparation.quantities)
+    sensors, quantities = sensor_groups(encoder), grouped(preparation_of(encoder).quantities)
     if len(sensors) == 1:
-        sensors = grouped(preparation.channels)
+        sensors = grouped(encoder.channels)
     kind = "channels" if len(sensors) == len(encoder.channels) else "sensors"
     sentences = []
     for shares in directions(encoder) ** 2:
@@ -72,19 +72,20 @@ def in_words(encoder: Encoder) -> list[str]:
         if len(names) > _MOST_NAMED:
             sentence = f"Spread over {len(names)} {kind}, led by {names[0]}"
         else:
-            sentence = f"Mainly {listed(names)}" + (" together" if len(names) > 1 else "")
-        if len(quantities) > 1 and all(measured := _main_groups(quantities, shares)):
-            sentence += f", in {listed(measured[:_MOST_NAMED])}"
+            sentence = f"Mainly {listed(names)}"
+        measured = _main_groups(quantities, shares)
+        if len(quantities) > 1 and all(measured) and len(measured) < _MOST_NAMED:
+            sentence += f", in {listed(measured)}"
         sentences.append(sentence + ".")
     return sentences
 
 
 def _main_groups(groups: dict[str, list[int]], shares: np.ndarray) -> list[str]:
-    names = list(groups)
-    return [names[i] for i in _main_parts(np.array([shares[group].sum() for group in groups.values()]))]
+    names, totals = list(groups), np.array([shares[group].sum() for group in groups.values()])
+    return [names[i] for i in _main_parts(totals, _MAIN_GROUP_SHARE)]
 
 
-def _main_parts(shares: np.ndarray) -> np.ndarray:
-    """The fewest parts that make up most of the whole, largest first."""
+def _main_parts(shares: np.ndarray, enough: float) -> np.ndarray:
+    """The fewest parts that make up `enough`, largest first."""
     order = np.argsort(-shares, kind="stable")
-    return order[: np.searchsorted(shares[order].cumsum(), _MAIN_SHARE) + 1]
+    return order[: np.searchsorted(shares[order].cumsum(), enough) + 1]

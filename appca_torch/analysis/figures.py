@@ -20,7 +20,7 @@ from appca_torch.analysis.activity import along_recording, by_label
 from appca_torch.analysis.comparison import compare_with_pca
 from appca_torch.analysis.excerpt import choose_rows, take_excerpt
 from appca_torch.analysis.features import code_rows
-from appca_torch.analysis.samples import as_recording, draw_sample, whole
+from appca_torch.analysis.samples import as_recording, survey, whole
 from appca_torch.analysis.sensors import explained_by_sensor, rank_sensors
 from appca_torch.analysis.timeline import draw_timeline
 from appca_torch.data.recording import Recording
@@ -48,14 +48,14 @@ def loadings_figure(encoder: Encoder) -> Figure:
 def activity_figure(encoder: Encoder, data: Any) -> Figure:
     """The share of rows in which each feature is on, in windows along the recording."""
     recording = as_recording(encoder, data)
-    sample = draw_sample(encoder, recording)
+    sample = survey(encoder, recording)
     return draw_timeline(along_recording(recording, sample.positions, code_rows(encoder, sample.rows).on), recording)
 
 
 def labels_figure(encoder: Encoder, recording: Recording) -> Figure:
     """The share of each label's rows in which each feature is on."""
     recording = as_recording(encoder, recording)
-    sample = draw_sample(encoder, recording)
+    sample = survey(encoder, recording)
     table = by_label(recording, sample.positions, code_rows(encoder, sample.rows).on)
     if table is None:
         raise InputError("These rows have no labels. Give a recording from read_recording(path, label=COLUMN).")
@@ -64,7 +64,7 @@ def labels_figure(encoder: Encoder, recording: Recording) -> Figure:
 
 def explained_figure(encoder: Encoder, data: Any) -> Figure:
     """The share of each sensor's variance that the sparse code explains."""
-    rows = draw_sample(encoder, as_recording(encoder, data)).rows
+    rows = survey(encoder, data).rows
     return charts.draw_explained(explained_by_sensor(encoder, code_rows(encoder, rows)))
 
 
@@ -78,8 +78,9 @@ def reconstruction_figure(
 ) -> Figure:
     """Signal, reconstruction and error. By default, of a lively stretch and the channels that move most in it."""
     recording = as_recording(encoder, data)
-    chosen = choose_rows(encoder, recording, whole(recording)) if rows is None else range(len(recording.values))[rows]
-    if not isinstance(chosen, range) or not chosen or chosen.step != 1:
+    if rows is None:
+        chosen = choose_rows(encoder, recording, whole(recording))
+    elif not (isinstance(rows, slice) and (chosen := range(len(recording.values))[rows]) and chosen.step == 1):
         raise InputError(f"rows must be a slice within the {len(recording.values):,} rows, like slice(0, 500).")
     if channels is not None and not (len(channels) and set(channels) <= set(encoder.channels)):
         raise InputError(f"channels must be a list of the model's channels: {', '.join(encoder.channels)}.")
@@ -89,7 +90,7 @@ def reconstruction_figure(
 
 def pca_figure(encoder: Encoder, train: Any, test: Any) -> Figure:
     """The error on `test` beside that of PCA, fitted on `train`, at each number of coefficients per row."""
-    samples = (draw_sample(encoder, as_recording(encoder, data)).rows for data in (train, test))
+    samples = (survey(encoder, data).rows for data in (train, test))
     return charts.draw_comparison(compare_with_pca(encoder, *samples))
 
 

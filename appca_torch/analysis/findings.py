@@ -8,10 +8,9 @@ from appca_torch.analysis.activity import LabelTable, Timeline, along_recording,
 from appca_torch.analysis.comparison import Comparison, compare_coded
 from appca_torch.analysis.excerpt import Excerpt, choose_rows, take_excerpt
 from appca_torch.analysis.features import code_rows
-from appca_torch.analysis.samples import Sample, draw_sample, whole
+from appca_torch.analysis.samples import Sample, draw_sample, survey, whole
 from appca_torch.analysis.sensors import Ranking, explained_by_sensor, rank_on_rows
 from appca_torch.data.recording import Recording
-from appca_torch.errors import InputError
 from appca_torch.model.encoder import Encoder
 
 _SCORED_ROWS = 24_000
@@ -39,9 +38,7 @@ class Findings:
 def examine(
     encoder: Encoder, recording: Recording, train: np.ndarray | None, validation: np.ndarray | None
 ) -> Findings:
-    overview = draw_sample(encoder, recording)
-    if not len(overview.rows):
-        raise InputError("Every sampled row of the recording is missing, so there is nothing to report on.")
+    overview = survey(encoder, recording)
     coded = code_rows(encoder, overview.rows)
     on, variance_shares = coded.on, coded.variance_shares()
 

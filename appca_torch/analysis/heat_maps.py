@@ -32,7 +32,7 @@ NO_FEATURES = "The model has no features."
 SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#f8fafd", LIGHT_BLUE, "#12447e"]).with_extremes(
     bad="#b9b9b9"
 )
-_SIGNED_COLOURS = LinearSegmentedColormap.from_list("signed", ["#a84a00", "#f3b277", "white", LIGHT_BLUE, "#12447e"])
+SIGNED_COLOURS = LinearSegmentedColormap.from_list("signed", ["#a84a00", "#f3b277", "white", LIGHT_BLUE, "#12447e"])
 _LINE = 0.14  # inches that a line of text needs
 _MOST_NUMBERS = 240  # written into the cells of one grid
 
@@ -48,7 +48,7 @@ def draw_loadings(encoder: Encoder) -> Canvas:
     sensors = [fitted(name, 1.2) for name in groups] if 1 < len(groups) < len(order) else []
     left = MARGIN + widest(names) + 0.1 + (widest(sensors) * 1.15 + 0.1 if sensors else 0)
     pitch = min(0.26, 9.6 / len(order))
-    canvas, axes, box = _feature_grid(values, names, left, pitch, _SIGNED_COLOURS, -1)
+    canvas, axes, box = _feature_grid(values, names, left, pitch, SIGNED_COLOURS, -1)
     _fill_cells(axes, values, np.abs(values) >= 0.2, box, lambda value: f"{value:.2f}".replace("-", "−"))
     if sensors:
         edges = np.cumsum([0, *map(len, groups.values())])
@@ -58,7 +58,7 @@ def draw_loadings(encoder: Encoder) -> Canvas:
             if middle >= free:
                 canvas.write(box[0] - left + MARGIN, middle, name, weight="bold")
                 free = middle + _LINE
-    colour_scale(canvas, box[0], box[1] + box[3] + 0.2, _SIGNED_COLOURS, ("−1", "0", "1"), "the channel's weight")
+    colour_scale(canvas, box[0], box[1] + box[3] + 0.2, SIGNED_COLOURS, ("−1", "0", "1"), "the channel's weight")
     return canvas
 
 

@@ -69,6 +69,7 @@ def write_report(
         figures={name: _inline(canvas) for name, canvas in drawn.items() if canvas},
         limits={"lines": MOST_LINES, "shortlist": sensors.SHORTLIST, "bars": charts.MOST_BARS},
     )
+    page = re.sub(r"\n\s+", "\n", page.lstrip())
     with atomic_path(path) as temporary:
         temporary.write_text(page, "utf-8", errors="replace")  # a file's name may hold any bytes
 
@@ -78,8 +79,6 @@ def _template() -> jinja2.Template:
         loader=jinja2.FunctionLoader(lambda name: (files(__package__) / "page" / name).read_text("utf-8")),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.filters |= {"percent": percent, "counted": counted, "listed": listed, "duration": duration}
     return environment.get_template("report.html")
@@ -97,16 +96,21 @@ def _inline(canvas: Canvas) -> Markup:
 def _feature_rows(encoder: Encoder, found: Findings) -> list[dict[str, Any]]:
     columns = zip(in_words(encoder), main_channels(encoder), found.row_shares, found.variance_shares, strict=True)
     return [
-        {"words": words, "channels": channels, "rows": rows, "variance": variance, "label": _typical_label(found, k)}
+        {
+            "words": words,
+            "channels": channels.replace(" %)", "\u00a0%)"),
+            "rows": rows,
+            "variance": variance,
+            "labels": _typical_labels(found, k),
+        }
         for k, (words, channels, rows, variance) in enumerate(columns)
     ]
 
 
-def _typical_label(found: Findings, feature: int) -> tuple[str, float] | None:
-    """The label under which a feature is on most often, if that is clearly more often than overall."""
+def _typical_labels(found: Findings, feature: int) -> list[tuple[str, float]]:
+    """The two labels under which a feature is on most often, if that is clearly more often than overall."""
     if found.labels is None:
-        return None
+        return []
     shares = found.labels.shares[:, feature] * (found.labels.rows >= _FEWEST_LABEL_ROWS)
-    best = int(shares.argmax())
-    stands_out = shares[best] > _CLEAR_LEAD * found.row_shares[feature]
-    return (found.labels.names[best], float(shares[best])) if stands_out else None
+    bar = max(_CLEAR_LEAD * found.row_shares[feature], shares.max() / 2)
+    return [(found.labels.names[i], shares[i]) for i in np.argsort(-shares, kind="stable")[:2] if shares[i] > bar]

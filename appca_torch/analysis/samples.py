@@ -10,7 +10,8 @@ from appca_torch.model.encoder import Encoder
 from appca_torch.model.named_columns import match_channels
 
 _SCATTER_UP_TO = 2_000_000  # rows; a longer recording is on disk, where each place visited costs a read
-_RUN = 4
+_RUN = 4  # rows read at each place of such a recording
+_SURVEYED_ROWS = 48_000
 
 
 class Sample(NamedTuple):
@@ -40,13 +41,21 @@ def whole(recording: Recording) -> np.ndarray:
     return np.array([[0, len(recording.values)]])
 
 
-def draw_sample(encoder: Encoder, recording: Recording, spans: np.ndarray | None = None, most: int = 48_000) -> Sample:
+def draw_sample(encoder: Encoder, recording: Recording, spans: np.ndarray, most: int) -> Sample:
     """All rows of the [S, 2] `spans`, or about `most` from all over them; fewer where the rows are wide."""
-    spans = whole(recording) if spans is None else spans
     positions = spread_over(spans, min(most, max(most // 8, most * 32 // len(encoder.channels))))
     rows = read_rows(encoder, recording, positions)
     live = ~np.isnan(rows).all(1)
     return Sample(positions[live], rows[live], len(positions), int(np.diff(spans).sum()))
+
+
+def survey(encoder: Encoder, data: Any) -> Sample:
+    """A sample of all of `data`, with at least one row."""
+    recording = as_recording(encoder, data)
+    sample = draw_sample(encoder, recording, whole(recording), _SURVEYED_ROWS)
+    if not len(sample.rows):
+        raise InputError("Every sampled row is missing, so there is nothing to report on. Check the recording.")
+    return sample
 
 
 def spread_over(spans: np.ndarray, count: int) -> np.ndarray:

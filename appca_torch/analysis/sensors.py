@@ -8,14 +8,15 @@ import torch
 
 from appca_torch.analysis.channels import scaled, sensor_groups
 from appca_torch.analysis.features import Coded
-from appca_torch.analysis.samples import as_recording, draw_sample, ratio, thinned
+from appca_torch.analysis.samples import ratio, survey, thinned
 from appca_torch.model.encoder import Encoder
 from appca_torch.model.inference import EXACT_FEATURES
 
 MOST_RANKED = 16
 SHORTLIST = 5  # sensors tried at each step, where there are more than MOST_RANKED
-_EFFORT = 400_000  # rough microseconds for the search, and again for the scores
+_EFFORT = 800_000  # rough microseconds for the search, and again for the scores
 _FEWEST_ROWS = 256
+_MOST_SEARCHED = 8000
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def explained_by_sensor(encoder: Encoder, coded: Coded) -> dict[str, float]:
 
 def rank_sensors(encoder: Encoder, data: Any) -> Ranking:
     """Add sensors greedily by how well those chosen predict all channels of a sample of `data`."""
-    return rank_on_rows(encoder, draw_sample(encoder, as_recording(encoder, data)).rows)
+    return rank_on_rows(encoder, survey(encoder, data).rows)
 
 
 @torch.no_grad()
@@ -45,7 +46,8 @@ def rank_on_rows(encoder: Encoder, rows: np.ndarray) -> Ranking:
     groups = {name: group for name, group in sensor_groups(encoder).items() if has_values[group].any()}
     steps, exhaustive = min(len(groups), MOST_RANKED), len(groups) <= MOST_RANKED
     rows = thinned(rows, _affordable_rows(encoder, steps))
-    searched = thinned(rows, _affordable_rows(encoder, steps * (steps + 1) // 2 if exhaustive else steps * SHORTLIST))
+    trials = steps * (steps + 1) // 2 if exhaustive else steps * SHORTLIST
+    searched = thinned(rows, min(_affordable_rows(encoder, trials), _MOST_SEARCHED))
     order: list[str] = []
     worn: list[int] = []
     total = np.nansum(scaled(encoder, rows) ** 2, 0)
@@ -77,6 +79,6 @@ def _shortlist(errors: np.ndarray, candidates: dict[str, list[int]]) -> list[str
 def _affordable_rows(encoder: Encoder, trials: int) -> int:
     """From the model's size and never from a clock, so that every machine gives the same ranking."""
     n_features, n_channels = encoder.n_components, len(encoder.channels)
-    inference = 2**n_features / 200 if n_features <= EXACT_FEATURES else n_features**2 / 60
+    inference = 2**n_features / 200 if n_features <= EXACT_FEATURES else 1 + n_features**3 / 1500
     per_row = 0.5 + inference + n_channels * (0.04 + n_features**2 / 8000)
     return max(_FEWEST_ROWS, int(_EFFORT / (per_row * max(trials, 1))))
