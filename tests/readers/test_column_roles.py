@@ -72,6 +72,8 @@ EXPORTS = {
         "2024-03-15T10:00:{sec}.{milli};{boot_ns};{x};{y};{z}",
         EPOCH,
     ),
+    "Shimmer": ("S1\tS1\tS1\tS1\nTimestamp\tX\tY\tZ\nCAL\tCAL\tCAL\tCAL\nmSecs\tg\tg\tg", "{ms}\t{x}\t{y}\t{z}", 0),
+    "a rate that was only aimed at": ("# Target Sample Rate: 200 Hz\ntime,a,b,c", "{s},{x},{y},{z}", 0),
     "Arduino": ("millis,ax,ay,az,battery", "{ms},{x},{y},{z},3.7", 0),
     "pandas dates": (",x,y,z", "2024-03-15 11:00:{sec}.{milli}+01:00,{x},{y},{z}", EPOCH),
     "pandas durations": (",x,y,z", "0 days 00:00:{sec}.{milli}000,{x},{y},{z}", 0),
@@ -137,6 +139,18 @@ def test_a_named_ramp_stays_a_channel_with_a_hint(tmp_path):
     result = read(save(tmp_path, "c0,x,y\n" + lines("{s},{x},{y}", **COLUMNS)))
     assert result.channels == ["c0", "x", "y"]
     assert "time=0" in result.notes[0]
+
+
+def test_flags_stay_channels_with_a_hint(tmp_path):
+    result = read(save(tmp_path, "x,y,turning\n" + lines("{x},{y},{code}", **COLUMNS)))
+    assert result.channels == ["x", "y", "turning"]
+    assert "label=turning" in result.notes[0]
+
+
+def test_subframes_are_no_clock(tmp_path):
+    text = lines("{frame},{sub},{x},{y},{z}", frame=lambda i: i // 10, sub=lambda i: i % 10)
+    result = read(save(tmp_path, "Frame,Sub Frame,Fx,Fy,Fz\n,,N,N,N\n" + text))
+    assert (result.channels, result.stamps) == (["Fx", "Fy", "Fz"], None)
 
 
 def test_names_that_only_resemble_others(tmp_path):

@@ -26,6 +26,8 @@ LAYOUTS = {
     "decimal comma and spaces": PLAIN.replace(",", " ").replace(".", ","),
     "quoted decimal comma": "x,y,z\n" + lines('"{x}";"{y}";"{z}"').replace(".", ",").replace(";", ","),
     "quoted": '"x","y","z"\n' + lines('"{x}","{y}","{z}"'),
+    "quoted lines": '"x,y,z"\n' + lines('"{x},{y},{z}"'),
+    "long comments": "# 1 2\n" * 1500 + PLAIN,
     "exponents": "x,y,z\n" + lines("{x:.6E},{y:+.6e},{z}"),
     "typographic minus": PLAIN.replace("-", "−"),
     "crlf": PLAIN.replace("\n", "\r\n"),
@@ -120,6 +122,22 @@ def test_names(tmp_path, header, channels):
     result = read(save(tmp_path, header + BODY))
     assert result.channels == channels
     assert_array_equal(result.values, VALUES)
+
+
+def test_names_with_spaces_between_spaces(tmp_path):
+    body = BODY.replace(",", " ")
+    assert read(save(tmp_path, "x (g) y (g) z (g)\n" + body)).channels == ["x (g)", "y (g)", "z (g)"]
+    assert read(save(tmp_path, "Acc X Acc Y Acc Z\n" + body)).channels == ["ch0", "ch1", "ch2"]
+
+
+@pytest.mark.parametrize("start", ["nan,nan,nan\n" * 1500, "x,y,z\n" + ",,\n" * 1500], ids=["nan", "empty"])
+def test_a_long_missing_start_is_kept(tmp_path, start):
+    assert_array_equal(read(save(tmp_path, start + BODY)).values[1500:], VALUES)
+
+
+def test_numbers_wrapped_in_text_are_not_dropped_quietly(tmp_path):
+    with pytest.raises(InputError, match=r"mixed with text, such as '\[0\.1257'"):
+        read(save(tmp_path, lines("[{x}, {y}, {z}]")))
 
 
 def test_units(tmp_path):

@@ -12,13 +12,13 @@ from appca_torch.data.readers import dates, names
 from appca_torch.data.readers.cells import Spelling
 from appca_torch.data.readers.evidence import EPOCH_RANGE, Evidence, epoch_unit, share
 from appca_torch.data.readers.table import Table
+from appca_torch.data.readers.wrapping import Unwrapper
 from appca_torch.data.recording import Clock
 from appca_torch.errors import InputError
 
 Parser = Callable[[pl.Series], pl.Series]
 SECONDS_PER_PART = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "nano": 1e-9}
 DAY_OF_1970 = {"Excel": 25569, "MATLAB": 719529}
-COUNTER_PERIODS = [2**bits for bits in (4, 7, 8, 10, 12, 15, 16, 24, 31, 32)] + [10**n for n in range(2, 7)]
 UNIT_NAMES = {tick: unit for unit, tick in SECONDS_PER_UNIT.items()}
 
 
@@ -35,6 +35,9 @@ class Timeline:
     filled: float = 1.0  # the share of the first rows that have a stamp
     rising: float = 1.0  # and of those, the share that advance
     falling: float = 0.0
+
+    def unwrapper(self) -> Unwrapper:
+        return Unwrapper(self.clock, self.counter, self.step, self.period)
 
     @property
     def merit(self) -> tuple[bool, ...]:
@@ -75,7 +78,7 @@ def build(table: Table, columns: list[Evidence], i: int, counter: bool, options:
             f"date_format='%d/%m/%Y %H:%M:%S', or set {setting('time', 'none')}."
         )
     line.filled = len(stamps) / (np.ptp(parsed.is_not_null().arg_true().to_numpy()) + 1)
-    steps = np.diff(Unwrapper(line)(stamps) if line.period else stamps).astype(float)
+    steps = np.diff(line.unwrapper()(stamps)).astype(float)
     line.rising, line.falling, line.step = share(steps > 0), share(steps < 0), mean_step(steps)
     if not line.reason:
         _infer_unit(line, column, stamps, options.rate or table.rate, options)
@@ -155,23 +158,32 @@ def _infer_unit(line: Timeline, column: Evidence, stamps: np.ndarray, rate: floa
         line.counter, line.clock = True, Clock(name, 1 / rate if rate else None)
         line.reason = "a counter" if rate else "a counter of unknown rate"
         return
-    if unit:
-        tick = SECONDS_PER_UNIT[unit]
-    elif rate and step:  # a power of ten if one fits, or else the device's own ticks
-        tick = 1 / (rate * step)
-        decimal = float(f"1e{round(np.log10(tick))}")
-        tick = decimal if abs(decimal / tick - 1) < 0.1 else 1 / rate if column.counting else tick
-    elif names.words(name) == ("sample", "time", "fine"):  # Xsens counts 0.1 ms, but Movella DOT 1 µs
-        tick = 1e-4 if step <= 2500 else 1e-6
-    else:
-        tick, line.guessed = (
-            1.0 if step < 1.01 else 1e-3 if step <= 1e3 else 1e-6 if step < 1e6 else 1e-9,
-            True,
-        )
+    tick = SECONDS_PER_UNIT[unit] if unit else _implied_tick(column, step, rate, options)
+    if tick is None:
+        line.guessed = True
+        tick = 1.0 if step < 1.01 else 1e-3 if step <= 1e3 else 1e-6 if step < 1e6 else 1e-9
     calendar = EPOCH_RANGE[0] < level * tick < EPOCH_RANGE[1]
     line.clock, line.counter = Clock(name, tick, calendar), False
     line.reason = f"{'Unix time ' * calendar}in {UNIT_NAMES.get(tick, f'ticks of {tick:.4g} s')}"
     line.reason += ", judging by its steps" * line.guessed
+
+
+def _implied_tick(column: Evidence, step: float, rate: float | None, options: ReadOptions) -> float | None:
+    """A known rate gives the unit if that is a power of ten, or the ticks of a device's crystal."""
+    if rate and step:
+        tick = 1 / (rate * step)
+        decimal, binary = float(f"1e{round(np.log10(tick))}"), 2.0 ** round(np.log2(tick))
+        if column.counting:
+            return 1 / rate
+        if abs(decimal / tick - 1) < 0.1:
+            return decimal
+        if column.whole and binary <= 2**-10 and abs(binary / tick - 1) < 0.005:
+            return binary
+        if column.whole and options.rate:
+            return tick
+    if names.words(column.name) == ("sample", "time", "fine"):  # Xsens counts 0.1 ms, but Movella DOT 1 µs
+        return 1e-4 if step <= 2500 else 1e-6
+    return None
 
 
 def _count_days(line: Timeline, column: Evidence, zero: int, program: str) -> None:
@@ -216,41 +228,13 @@ def candidates(
     for i, counter in proposed.items():
         with suppress(InputError):
             line = build(table, columns, i, counter, options)
-            if line.filled >= 0.9 and line.falling <= 0.2 and (line.rising > 0 or len(columns[i].cells) == 1):
+            if (
+                line.filled >= 0.9
+                and line.falling <= (0.03 if counter else 0.2)
+                and (line.rising > 0 or len(columns[i].cells) == 1)
+            ):
                 found = True
                 yield i, line
     if not found:
         for i, counter in proposed.items():
             build(table, columns, i, counter, options)
-
-
-class Unwrapper:
-    """Lets counters and times of day run on where they start again from zero."""
-
-    def __init__(self, line: Timeline) -> None:
-        self.line = line
-        self.last: np.ndarray | None = None
-        self.offset = 0
-
-    def __call__(self, stamps: np.ndarray) -> np.ndarray:
-        line = self.line
-        if line.clock.calendar or not len(stamps) or not (line.period or stamps.dtype.kind == "i"):
-            return stamps
-        steps = np.diff(stamps, prepend=stamps[:1] if self.last is None else self.last)
-        falls = np.flatnonzero(steps < 0)
-        drop = -steps[falls].astype(float)
-        if line.period:
-            period = np.where(drop > 0.75 * line.period, line.period, 0)
-        else:
-            period = 2 ** np.ceil(np.log2(drop + 1))
-            if line.counter:  # one that is not binary, such as 0 to 99, ends on a nine
-                decimal = 10 ** np.ceil(np.log10(drop + 1))
-                period = np.where(decimal == drop + 1, decimal, period)
-                period *= (period >= 8) & (period - drop <= period / 4) & np.isin(period, COUNTER_PERIODS)
-            else:
-                period *= np.isin(period, (2**16, 2**24, 2**31, 2**32)) & (period - drop <= 20 * line.step)
-        added = np.zeros_like(stamps)
-        added[falls] = period
-        added = added.cumsum() + self.offset
-        self.last, self.offset = stamps[-1:], added[-1]
-        return stamps + added

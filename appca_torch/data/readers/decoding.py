@@ -31,8 +31,9 @@ CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1250",
 
 
 class TextFile:
-    def __init__(self, path: Path, options: ReadOptions, notes: list[str]) -> None:
-        self.path, self.notes, self.size = path, notes, path.stat().st_size
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path, self.size = path, path.stat().st_size
+        self.notes: list[str] = []
         with path.open("rb") as file:
             start = file.read(8)
             packings = (packing for magic, packing in PACKINGS.items() if start.startswith(magic))

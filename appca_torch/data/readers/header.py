@@ -44,7 +44,7 @@ class Shape:
             if len(filled) < 2:
                 raise InputError("it holds no rows of data.")
             raise InputError(
-                f"it has no table of numbers in its first {HEAD_ROWS:,} lines. "
+                f"it has no table of numbers in its first {len(rows):,} lines.  "
                 f"Export it as CSV, or name its separator, as in {setting('separator', 'tab')}."
             )
         counts = Counter(map(len, body))

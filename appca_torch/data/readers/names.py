@@ -12,9 +12,9 @@ def _set(text: str) -> frozenset[str]:
 TIME_UNITS = {
     word: unit
     for unit, spellings in {
-        "ns": "ns nsec nano nanos nanosecond nanoseconds",
-        "us": "us μs usec micro micros microsecond microseconds",
-        "ms": "ms msec milli millis millisecond milliseconds",
+        "ns": "ns nsec nsecs nano nanos nanosecond nanoseconds",
+        "us": "us μs usec usecs micro micros microsecond microseconds",
+        "ms": "ms msec msecs milli millis millisecond milliseconds",
         "s": "s sec secs second seconds",
         "min": "min mins minute minutes",
         "h": "h hr hour hours",
@@ -62,7 +62,7 @@ def unit_in(name: str) -> str:
 
 def time_unit(name: str, unit: str) -> str | None:
     """The unit of a time column, from its stated unit or the words of its name."""
-    spelled = (*words(unit), *words(name)[-1:], *(word for word in words(name) if len(word) > 1))
+    spelled = (*words(unit.lower()), *words(name)[-1:], *(word for word in words(name) if len(word) > 1))
     known = [TIME_UNITS[word] for word in spelled if word in TIME_UNITS]
     return known[0] if known and words(name)[-2:] != ("of", "day") else None
 

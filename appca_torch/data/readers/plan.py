@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from appca_torch.data.options import ReadOptions, listing, select_channels, setting
 from appca_torch.data.readers import clocks, names
 from appca_torch.data.readers.clocks import Timeline
+from appca_torch.data.readers.doubts import doubts
 from appca_torch.data.readers.evidence import Evidence
-from appca_torch.data.readers.roles import Role, best_label, doubts, propose
+from appca_torch.data.readers.roles import Role, best_label, propose
 from appca_torch.data.readers.table import Table
 from appca_torch.errors import InputError
 
@@ -50,8 +51,8 @@ def make_plan(table: Table, columns: list[Evidence], options: ReadOptions) -> Pl
             roles[i] = ("ignored", "another time column" if timeline else "a time that does not advance")
         elif role == "label" and i != label:
             roles[i] = ("ignored", "another label column")
-    if options.channels is None and options.time is None:
-        table.notes += doubts(columns, shown, channels, timeline is not None)
+    if options.channels is None:
+        table.notes += doubts(columns, shown, roles)
     return Plan(shown, roles, channels, label, timeline, _rate(table, timeline, channels, shown, options))
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from appca_torch.data.options import setting
 from appca_torch.data.readers import names
 from appca_torch.data.readers.evidence import Evidence, is_whole, share
 from appca_torch.data.readers.table import Table
@@ -113,7 +112,7 @@ def _numbering(column: Evidence, position: int) -> Role | None:
     if not column.whole:
         return None
     if names.is_from(name, names.COUNTER) or (names.mentions(name, names.COUNTER) and column.counting):
-        if column.rising:
+        if column.rising and "sub" not in names.words(name):
             return "counter", "a counter"
         if column.never_falling or share(column.steps == 1) >= 0.5 or not column.steps.any():
             return "index", "by its name"
@@ -147,7 +146,7 @@ def _find_unnamed_time(columns: list[Evidence], roles: list[Role], unnamed: list
             identifiers.append(i)
         else:
             break
-    if identifiers and roles[1][0] in ("time", "label"):
+    if identifiers and len(roles) > 1 and roles[1][0] in ("time", "label"):
         roles[0] = ("subject", "a whole number before the time or label")
 
 
@@ -157,11 +156,11 @@ def _keeps_rising(column: Evidence, may_restart: bool) -> bool:
 
 
 def _find_unnamed_label(columns: list[Evidence], roles: list[Role], unnamed: list[int]) -> None:
-    """Class codes stand last, or just after the time."""
+    """Class codes stand last, or before the channels."""
     if len(unnamed) < 3 or any(role == "label" for role, _ in roles):
         return
-    first, last = unnamed[0], unnamed[-1]
-    for i in [last, first] if first > 0 else [last]:
+    last = unnamed[-1]
+    for i in (last, unnamed[0]):
         column = columns[i]
         if not column.whole or np.abs(column.numbers).max() > 100:
             continue
@@ -180,23 +179,8 @@ def _is_daphnet(columns: list[Evidence]) -> bool:
 
 
 def best_label(columns: list[Evidence], roles: list[Role]) -> int | None:
-    def merit(i: int) -> tuple[bool, bool, bool]:
+    def merit(i: int) -> tuple[bool, ...]:
         column = columns[i]
         return column.kind != "empty", names.mentions(column.name, names.LABEL), roles[i][1] == "by its name"
 
     return max((i for i, (role, _) in enumerate(roles) if role == "label"), key=merit, default=None)
-
-
-def doubts(columns: list[Evidence], shown: list[str], channels: list[int], timed: bool) -> list[str]:
-    """Notes on what was left as it is but may need an option."""
-    notes = []
-    if not timed and 0 in channels and columns[0].rising and len(columns[0].steps) >= 30:
-        notes.append(f"{shown[0]} keeps rising but is read as a channel. If it is time, set {setting('time', 0)}.")
-    for i, column in enumerate(columns):
-        source = timed and i not in channels and names.is_from(column.name, names.SOURCE | {"id"})
-        if source and column.changes > 0.3 and column.distinct <= MOST_CLASSES:
-            notes.append(
-                f"{shown[i]} changes from row to row, so rows of several sensors seem to be interleaved. "
-                "They are read as one sensor; save a file for each to have them side by side."
-            )
-    return notes

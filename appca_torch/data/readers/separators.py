@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 
 from appca_torch.data.options import SEPARATOR_NAMES
 from appca_torch.data.readers.cells import MISSING, SPREADSHEET_ERRORS
@@ -33,6 +34,16 @@ def declared(lines: list[str]) -> str | None:
     return found[1].replace("\\t", "\t") if found and found[1].isascii() else None
 
 
+def record_mender(lines: list[str]) -> Callable[[bytes], bytes]:
+    """Undoes a semicolon after each record, as in WISDM, or the quotes that Excel puts round whole lines."""
+    last = [line.strip() for line in lines[-12:] if line.strip()]
+    if 2 * sum(bool(re.fullmatch(r"[^;]*,[^;]*,[^;]*;", line)) for line in last) > len(last):
+        return lambda block: re.sub(rb";[ \t]*\n", b"\n", block).replace(b";", b"\n")
+    if 2 * sum(bool(re.fullmatch(r'"[^"]*[,;][^"]*[,;][^"]*"', line)) for line in last) > len(last):
+        return lambda block: block.replace(b'"', b"")
+    return lambda block: block
+
+
 def find_separator(lines: list[str]) -> str:
     """The one that leaves most of the text in cells that are values, in rows of one width."""
     lines = [line for line in lines if line.strip(" \t,;") and not COMMENT.match(line)]
@@ -43,7 +54,7 @@ def find_separator(lines: list[str]) -> str:
         return ";"
 
     def merit(separator: str) -> float:
-        rows = [split(line.rstrip(";") if separator == "," else line, separator) for line in body]
+        rows = [split(line, separator) for line in body]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if 2 * widths.total() <= len(rows):
             return 0

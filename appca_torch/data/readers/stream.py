@@ -8,7 +8,7 @@ import polars as pl
 
 from appca_torch.data.options import ReadOptions, setting
 from appca_torch.data.readers.cells import Spelling
-from appca_torch.data.readers.clocks import Timeline, Unwrapper
+from appca_torch.data.readers.clocks import Timeline
 from appca_torch.data.readers.evidence import gather, numeric_part
 from appca_torch.data.readers.labels import LabelReader
 from appca_torch.data.readers.plan import Plan, make_plan
@@ -73,7 +73,7 @@ class _ChunkReader:
     def __init__(self, table: Table, plan: Plan, spelling: Spelling, clock: Clock | None, empty: set[int]) -> None:
         self.table, self.plan, self.spelling, self.clock = table, plan, spelling, clock
         self.empty = empty  # channels that have held no number yet
-        self.unwrap = Unwrapper(plan.timeline) if plan.timeline else None
+        self.unwrap = plan.timeline.unwrapper() if plan.timeline else None
         self.read_labels = None if plan.label is None else LabelReader(table, plan.names[plan.label], spelling)
         self.rows = self.unstamped = self.spacers = 0
 
