@@ -14,7 +14,7 @@ from appca_torch.data.loaded import Loaded
 from appca_torch.data.matching import match
 from appca_torch.data.options import ReadOptions, listing
 from appca_torch.data.preparation import Preparation
-from appca_torch.data.readers.cells import Spelling
+from appca_torch.data.readers.cells import Spelling, trimmed
 from appca_torch.data.readers.table import Table
 from appca_torch.data.recording import Chunk, Recording, Stream
 from appca_torch.data.reopening import open_like_training
@@ -109,7 +109,8 @@ def find_original(recording: Recording, preparation: Preparation, given: Mapping
     n_rows = n_blank = 0
     for batch in table.batches():
         n_rows, n_blank = n_rows + len(batch.frame), n_blank + int(_is_blank(batch.frame).sum())
-        kinds = {i: _wider(kind, _kind(batch.frame[:, i], spelling)) for i, kind in kinds.items()}
+        for i, kind in kinds.items():
+            kinds[i] = _wider(kind, _kind(batch.frame[:, i], spelling, stream.columns[i].role == "channel"))
     if len(recording.values) not in (n_rows, n_rows - n_blank):
         return None
     return Original(recording, stream, table, spelling, places, kinds, len(recording.values) < n_rows)
@@ -142,17 +143,16 @@ def _is_blank(frame: pl.DataFrame) -> pl.Series:
     return frame.select(pl.all_horizontal(pl.all().is_null())).to_series()
 
 
-def _kind(cells: pl.Series, spelling: Spelling) -> Any:
+def _kind(cells: pl.Series, spelling: Spelling, is_channel: bool) -> Any:
+    """Outside the channels, text becomes numbers only where nothing is lost: "007" and "none" stay text."""
     if cells.dtype != pl.String:
         return cells.dtype
-    text = spelling.present(cells).drop_nulls()
-    if text.is_empty():
-        return pl.Null if cells.null_count() == len(cells) else pl.Int64
-    if text.str.contains(r"^(0\d+|-?\d{20,})$").any():  # identifiers, which a number would spoil
+    text = (spelling.present(cells) if is_channel else trimmed(cells)).drop_nulls()
+    if not is_channel and text.str.contains(r"^(0\d+|-?\d{20,})$").any():
         return pl.String
     if not text.cast(pl.Int64, strict=False).null_count():
         return pl.Int64
-    return pl.String if spelling.numbers(text.to_frame())[0].null_count() else pl.Float64
+    return pl.Float64 if is_channel or not spelling.numbers(text.to_frame())[0].null_count() else pl.String
 
 
 def _wider(one: Any, other: Any) -> Any:

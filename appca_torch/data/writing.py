@@ -161,7 +161,8 @@ def _write_parquet(file: IO[bytes], frames: Iterator[pl.DataFrame], rate: float 
     tables = (frame.to_arrow(compat_level=pl.CompatLevel.oldest()) for frame in frames)
     first = next(tables)
     schema = first.schema.with_metadata({"rate": repr(float(rate))} if rate else {})
-    with pq.ParquetWriter(file, schema, compression="zstd") as writer:
+    texts = [field.name for field in schema if "string" in str(field.type)]  # floats only lose time to a dictionary
+    with pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=texts) as writer:
         for table in chain([first], tables):
             writer.write_table(table)
 

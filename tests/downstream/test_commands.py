@@ -48,6 +48,7 @@ def export():
     frame.insert(0, "subject", "007")
     frame.insert(1, "when", pd.date_range("2024-03-01", periods=N, freq="20ms", unit="ns"))
     frame.insert(4, "c_gyro_x", np.where(np.arange(N) == 9, np.nan, np.sin(np.arange(N))))
+    frame["trial"] = np.repeat(["1", "none"], N // 2)
     return frame.assign(battery=4000 - np.arange(N) // 100, activity=np.repeat(["sit", "walk, fast"], N // 2))
 
 
