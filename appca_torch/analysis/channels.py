@@ -26,6 +26,12 @@ def sensor_groups(encoder: Encoder) -> dict[str, list[int]]:
     )
 
 
+def sensors_or_channels(encoder: Encoder) -> dict[str, list[int]]:
+    """Naming the only sensor would say nothing, so its channels stand in."""
+    groups = sensor_groups(encoder)
+    return groups if len(groups) > 1 else grouped(encoder.channels)
+
+
 def grouped(names: Sequence[str]) -> dict[str, list[int]]:
     groups: dict[str, list[int]] = {}
     for channel, name in enumerate(names):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from appca_torch.analysis.channels import directions, grouped, preparation_of, scaled, sensor_groups
+from appca_torch.analysis.channels import directions, grouped, preparation_of, scaled, sensors_or_channels
 from appca_torch.analysis.samples import ratio
 from appca_torch.analysis.wording import listed
 from appca_torch.model.encoder import Encoder
@@ -62,9 +62,7 @@ def main_channels(encoder: Encoder) -> list[str]:
 
 def in_words(encoder: Encoder) -> list[str]:
     """For each feature, a sentence on which sensors and quantities carry it."""
-    sensors, quantities = sensor_groups(encoder), grouped(preparation_of(encoder).quantities)
-    if len(sensors) == 1:
-        sensors = grouped(encoder.channels)
+    sensors, quantities = sensors_or_channels(encoder), grouped(preparation_of(encoder).quantities)
     kind = "channels" if len(sensors) == len(encoder.channels) else "sensors"
     sentences = []
     for shares in directions(encoder) ** 2:

@@ -34,6 +34,7 @@ SHARE_COLOURS = LinearSegmentedColormap.from_list("share", ["#f8fafd", LIGHT_BLU
 )
 SIGNED_COLOURS = LinearSegmentedColormap.from_list("signed", ["#a84a00", "#f3b277", "white", LIGHT_BLUE, "#12447e"])
 _LINE = 0.14  # inches that a line of text needs
+_TALLEST = 21.0  # inches; beyond it, not every channel is named
 _MOST_NUMBERS = 240  # written into the cells of one grid
 
 
@@ -47,8 +48,10 @@ def draw_loadings(encoder: Encoder) -> Canvas:
     names = [fitted(encoder.channels[channel], 2.1) for channel in order]
     sensors = [fitted(name, 1.2) for name in groups] if 1 < len(groups) < len(order) else []
     left = MARGIN + widest(names) + 0.1 + (widest(sensors) * 1.15 + 0.1 if sensors else 0)
-    pitch = min(0.26, 9.6 / len(order))
+    pitch = min(0.26, max(9.6 / len(order), _LINE), _TALLEST / len(order))
+    peak = math.ceil(10 * np.abs(values).max() - 1e-6) / 10 or 1
     canvas, axes, box = _feature_grid(values, names, left, pitch, SIGNED_COLOURS, -1)
+    axes.images[0].set_clim(-peak, peak)
     _fill_cells(axes, values, np.abs(values) >= 0.2, box, lambda value: f"{value:.2f}".replace("-", "−"))
     if sensors:
         edges = np.cumsum([0, *map(len, groups.values())])
@@ -58,7 +61,9 @@ def draw_loadings(encoder: Encoder) -> Canvas:
             if middle >= free:
                 canvas.write(box[0] - left + MARGIN, middle, name, weight="bold")
                 free = middle + _LINE
-    colour_scale(canvas, box[0], box[1] + box[3] + 0.2, SIGNED_COLOURS, ("−1", "0", "1"), "the channel's weight")
+    colour_scale(
+        canvas, box[0], box[1] + box[3] + 0.2, SIGNED_COLOURS, (f"−{peak:g}", "0", f"{peak:g}"), "the channel's weight"
+    )
     return canvas
 
 
@@ -125,5 +130,5 @@ def _fill_cells(axes: Axes, values: np.ndarray, shown: np.ndarray, box: Box, spe
         return
     for row, column in np.argwhere(shown):
         value = values[row, column]
-        style = {"size": FONT - 1, "color": "white" if abs(value) > 0.72 else INK}
+        style = {"size": FONT - 1, "color": "white" if abs(value) > 0.72 * axes.images[0].get_clim()[1] else INK}
         axes.text(column + 0.5, row + 0.5, spell(value), style, ha="center", va="center_baseline")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from appca_torch.analysis.channels import scaled, sensor_groups
+from appca_torch.analysis.channels import scaled, sensor_groups, sensors_or_channels
 from appca_torch.analysis.features import Coded
 from appca_torch.analysis.samples import ratio, survey, thinned
 from appca_torch.model.encoder import Encoder
@@ -14,6 +14,7 @@ from appca_torch.model.inference import EXACT_FEATURES
 
 MOST_RANKED = 16
 SHORTLIST = 5  # sensors tried at each step, where there are more than MOST_RANKED
+_FINALISTS = 2  # of each step, compared again on all the scored rows
 _EFFORT = 800_000  # rough microseconds for the search, and again for the scores
 _FEWEST_ROWS = 256
 _MOST_SEARCHED = 8000
@@ -31,8 +32,8 @@ class Ranking:
 
 
 def explained_by_sensor(encoder: Encoder, coded: Coded) -> dict[str, float]:
-    """NaN for a sensor that is constant or has no value."""
-    return {name: coded.explained(group) for name, group in sensor_groups(encoder).items()}
+    """By channel if there is only one sensor. NaN for one that is constant or has no value."""
+    return {name: coded.explained(group) for name, group in sensors_or_channels(encoder).items()}
 
 
 def rank_sensors(encoder: Encoder, data: Any) -> Ranking:
@@ -45,7 +46,7 @@ def rank_on_rows(encoder: Encoder, rows: np.ndarray) -> Ranking:
     has_values = ~np.isnan(rows).all(0)
     groups = {name: group for name, group in sensor_groups(encoder).items() if has_values[group].any()}
     steps, exhaustive = min(len(groups), MOST_RANKED), len(groups) <= MOST_RANKED
-    rows = thinned(rows, _affordable_rows(encoder, steps))
+    rows = thinned(rows, _affordable_rows(encoder, steps * _FINALISTS))
     trials = steps * (steps + 1) // 2 if exhaustive else steps * SHORTLIST
     searched = thinned(rows, min(_affordable_rows(encoder, trials), _MOST_SEARCHED))
     order: list[str] = []
@@ -55,10 +56,17 @@ def rank_on_rows(encoder: Encoder, rows: np.ndarray) -> Ranking:
     for step in range(steps):
         candidates = {name: group for name, group in groups.items() if name not in order}
         names = list(candidates) if exhaustive else _shortlist(_errors(encoder, searched, worn), candidates)
-        order.append(min(names, key=lambda name: np.square(_errors(encoder, searched, worn + groups[name])).sum()))
-        worn += groups[order[-1]]
-        measured[step], lost[step] = total[worn].sum(), np.square(_errors(encoder, rows, worn)).sum()
+        if len(names) > _FINALISTS:
+            names.sort(key=lambda name: _loss(encoder, searched, worn + groups[name]))
+        lost[step], best = min((_loss(encoder, rows, worn + groups[name]), name) for name in names[:_FINALISTS])
+        order.append(best)
+        worn += groups[best]
+        measured[step] = total[worn].sum()
     return Ranking(order, ratio(measured, total.sum()), ratio(lost, total.sum()), len(groups), len(rows))
+
+
+def _loss(encoder: Encoder, rows: np.ndarray, worn: list[int]) -> float:
+    return float(np.square(_errors(encoder, rows, worn)).sum())
 
 
 def _errors(encoder: Encoder, rows: np.ndarray, worn: list[int]) -> np.ndarray:

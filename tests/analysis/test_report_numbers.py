@@ -191,7 +191,7 @@ def test_a_pause_is_marked_and_avoided_but_jitter_and_a_new_sitting_are_not_paus
     recording = Recording(draw_rows(MODEL, 3000), MODEL.channels, 100.0, stamps, Clock(tick=1e-3), parts=parts)
     gaps = along_recording(recording, np.arange(3000), np.ones((3000, 1), bool)).gaps
     assert np.flatnonzero(gaps).tolist() == [100]
-    recording.values[[1004, 1005, 1999, 2000]] *= 1000
+    recording.values[[1004, 1005, 1999, 2000]] *= 1000  # the liveliest stretches span the breaks
     rows = choose_rows(MODEL.encoder(), recording, np.array([[0, 3000]]))
     assert len(rows) == 600
     assert not {1005, 2000} & set(rows[1:])

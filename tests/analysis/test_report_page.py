@@ -81,6 +81,7 @@ def test_one_sensor_and_nothing_held_out(tmp_path):
     page = report_page(tmp_path, model, make_recording(model, 200), **spans)
     assert_sound(page)
     assert "ranking" not in page.sections
+    assert "wrist_acc_z" in page.sections["explained"]
     assert "From all 200 training rows" in page.sections["explained"]
     assert "do worse on new data" in page.sections["header"]
     assert "provisional" in page.sections["header"]
@@ -91,6 +92,7 @@ def test_a_handful_of_rows_and_no_record_of_training(tmp_path):
     recording = make_recording(model, 2, stamps=np.arange(2), clock=Clock(tick=None))
     page = report_page(tmp_path, model, recording)
     assert_sound(page)
+    assert "rest on only 2 rows" in page.sections["header"]
     assert "no record of its training" in page.sections["training"]
 
 
