@@ -9,6 +9,11 @@ from typing import Any, NoReturn
 
 from appca_torch.commands.failures import exit_on_failure
 
+
+def _line_number(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 _READING: dict[str, dict[str, Any]] = {
     "channels": {"action": "append", "metavar": "PATTERN", "help": "a column or pattern to take; may be repeated"},
     "time": {"metavar": "COLUMN", "help": "the time column, or none"},
@@ -18,7 +23,7 @@ _READING: dict[str, dict[str, Any]] = {
     "missing": {"action": "append", "metavar": "MARKER", "help": "a marker of missing values; may be repeated"},
     "key": {"help": "the array, group or sheet in a container"},
     "transpose": {"action": argparse.BooleanOptionalAction, "help": "the array is channels × rows"},
-    "header": {"type": lambda text: int(text) if text.isdecimal() else text, "metavar": "LINE", "help": "the line of column names, or none"},
+    "header": {"type": _line_number, "metavar": "LINE", "help": "the line of column names, or none"},
     "encoding": {"help": "such as utf-8 or cp1252"},
     "separator": {"help": "one character, or comma, semicolon, tab, space or pipe"},
     "decimal": {"help": "point or comma"},

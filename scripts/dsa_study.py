@@ -58,9 +58,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--subjects", type=int, nargs="+", default=[1, 2])
     arguments = parser.parse_args()
-    print(
-        "| Subjects | Nats a row above PPCA | Coefficients a row | MAE / PCA's | Imputation MAE / PPCA's | RMSE / PPCA's |"
-    )
+    print("| Subjects | Nats above PPCA | Coefficients | MAE / PCA's | Imputation MAE / PPCA's | RMSE / PPCA's |")
     print("|---|---|---|---|---|---|")
     singly = [[subject] for subject in arguments.subjects]
     for subjects in [*singly, arguments.subjects] if len(singly) > 1 else singly:

@@ -77,7 +77,8 @@ def _rendezvous(trainer: dict[str, Any]) -> dict[str, str]:
     if trainer.get("num_nodes", 1) > 1:
         if not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ):
             raise InputError(
-                "trainer.num_nodes is above 1. Start each machine with torchrun, or set MASTER_ADDR, MASTER_PORT and NODE_RANK."
+                "trainer.num_nodes is above 1. Start each machine with torchrun, "
+                "or set MASTER_ADDR, MASTER_PORT and NODE_RANK."
             )
         return {}
     with socket.socket() as probe:

@@ -86,4 +86,7 @@ def _explain(error: Exception) -> str:
         hint = f"Did you mean {prefix}{close[0]}?" if close else "`appca train --help` lists the keys."
         other = f" Add another argument of Lightning's Trainer as +{key}=…" if prefix == "trainer." else ""
         return f"{key} is not a key of this config. {hint}{other}"
-    return f"Could not read the overrides ({first_line.rstrip('.')}). Write each as key=value, and quote odd values: key=\"'a (b)'\""
+    if first_line.startswith("Ambiguous value"):
+        return f"{first_line}. Add --multirun to sweep over the values, or write a list as key=[a,b]."
+    remedy = "Write each as key=value, and quote odd values: key=\"'a (b)'\""
+    return f"Could not read the overrides ({first_line.rstrip('.')}). {remedy}"

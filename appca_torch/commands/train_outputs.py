@@ -117,7 +117,8 @@ def _summary_lines(
     if f"{split}/log_likelihood" in scores:
         lines.append(
             f"{heading} rows: log-likelihood {scores[f'{split}/log_likelihood']:.3f} nats, mean absolute error "
-            f"{scores[f'{split}/mean_absolute_error']:.4g}, {scores[f'{split}/active_features_per_row']:.2f} features a row."
+            f"{scores[f'{split}/mean_absolute_error']:.4g}, "
+            f"{scores[f'{split}/active_features_per_row']:.2f} features a row."
         )
     names = ("model.ckpt", "last.ckpt", "best.ckpt", "report.html", "metrics.json", "tensorboard", "csv")
     return [

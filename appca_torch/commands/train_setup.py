@@ -28,6 +28,7 @@ _FIXED = (
     "barebones",
     "fast_dev_run",
     "overfit_batches",
+    "accumulate_grad_batches",
 )
 
 

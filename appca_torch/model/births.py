@@ -21,16 +21,28 @@ class Candidates(NamedTuple):
     gain: Tensor  # [C], nats over all rows with z summed out, each candidate on its own
 
 
-def propose_features(residuals: Tensor, noise_variance: float, seed: int, group: Group) -> Candidates:
-    """Fit rank-one spike-and-slab models to `residuals` ([n, D] on the device, NaN where missing) by EM."""
+class Rival(NamedTuple):
+    advantage: Tensor  # [n], log p(y) − log p(y | no feature is on)
+    strain: Tensor  # [n], high for rows that the rival explains only with many features
+
+
+def propose_features(
+    residuals: Tensor, noise_variance: float, seed: int, group: Group, rival: Rival | None = None
+) -> Candidates:
+    """Fit rank-one spike-and-slab models to `residuals` ([n, D] on the device, NaN where missing) by EM.
+
+    With a `rival`, they are fitted to whole rows instead, and each row picks a candidate or the rival model.
+    That finds features inside the span of the others, which leave no residual.
+    """
     seen = ~residuals.isnan()
     rows = (residuals.nan_to_num() / noise_variance**0.5).float()  # a proposal needs no more precision
     mask = seen.float() if group.sum((~seen).sum().cpu().double()) else None
     n_rows = float(group.sum(seen.any(1).sum().cpu().double()))
-    weights, usage = _seeds(rows, n_rows, seed, group)
+    handicap = 0.0 if rival is None else rival.advantage.float()
+    weights, usage = _seeds(rows, rows.square().sum(1) if rival is None else rival.strain, n_rows, seed, group)
     for _ in range(_STEPS):
         log_odds, mean, variance = _respond(rows, mask, weights, usage)
-        on = log_odds.sigmoid()
+        on = log_odds.sub_(handicap).sigmoid_()
         first, second = on * mean, on * (mean.square() + variance)
         seconds = second.sum(1, keepdim=True) if mask is None else second @ mask
         parts = [on.sum(1, keepdim=True), second.sum(1, keepdim=True), first @ rows, seconds]
@@ -38,7 +50,7 @@ def propose_features(residuals: Tensor, noise_variance: float, seed: int, group:
         active, total, cross, by_channel = sums.split([part.shape[1] for part in parts], 1)
         weights = cross / by_channel * (total / active).sqrt()
         usage = (active[:, 0] / n_rows).clamp(0.5 / n_rows, 0.999)
-    log_odds = _respond(rows, mask, weights, usage)[0]
+    log_odds = _respond(rows, mask, weights, usage)[0] - handicap
     gain = group.sum(
         (torch.nn.functional.softplus(log_odds) + (-usage).log1p()[:, None].to(rows)).sum(1).cpu().double()
     )
@@ -59,14 +71,14 @@ def _respond(rows: Tensor, mask: Tensor | None, weights: Tensor, usage: Tensor) 
     )
 
 
-def _seeds(rows: Tensor, n_rows: float, seed: int, group: Group) -> tuple[Tensor, Tensor]:
+def _seeds(rows: Tensor, strain: Tensor, n_rows: float, seed: int, group: Group) -> tuple[Tensor, Tensor]:
     """Top eigenvectors find common features; the directions of large residuals find rare ones."""
     values, vectors = torch.linalg.eigh(group.sum((rows.T @ rows).cpu().double()) / n_rows)
     common = (vectors * (2 * (values - 1)).clamp_min(0.5).sqrt()).T[-_EIGEN_SEEDS:]
     rare = torch.zeros(_ROW_SEEDS, rows.shape[1], dtype=torch.float64)
     if len(rows):
         generator = numpy_generator(seed, "seeds", group.rank)
-        largest = rows.square().sum(1).topk(min(len(rows), max(4 * _ROW_SEEDS, len(rows) // 100))).indices.cpu()
+        largest = strain.topk(min(len(rows), max(4 * _ROW_SEEDS, len(rows) // 100))).indices.cpu()
         # Mostly from the very top, where the few rows of a rare feature are.
         places = (generator.random(_ROW_SEEDS) ** 3 * len(largest)).astype(int)
         places[0] = 0

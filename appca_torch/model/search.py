@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from appca_torch.model.births import Candidates, propose_features
+from appca_torch.model.births import Candidates, Rival, propose_features
 from appca_torch.model.indicators import sample_indicators
 from appca_torch.model.inference import Posterior, posterior
 from appca_torch.model.opening import opening_guess
@@ -126,7 +126,13 @@ class Search:
     def _candidates(self, fit: Fit) -> Candidates:
         residuals = self.rows - fit.posterior.mean @ fit.parameters.weights.T.to(self.rows)
         seed = derive_seed(self.seed, "births", fit.parameters.n_features)
-        return propose_features(residuals, fit.parameters.noise_variance, seed, self.group)
+        n_channels, noise_variance = self.rows.shape[1], fit.parameters.noise_variance
+        candidates = propose_features(residuals, noise_variance, seed, self.group)
+        if self.cap < n_channels or candidates.gain[0] > self._threshold(fit.parameters.n_features):
+            return candidates
+        noise = posterior(self.rows, Parameters.noise_only(n_channels, noise_variance)).log_prob
+        rival = Rival(fit.posterior.log_prob - noise, fit.posterior.activation.sum(1))
+        return propose_features(self.rows, noise_variance, seed, self.group, rival)
 
     def _merge(self, current: Fit) -> Move | None:
         pair = _parallel_pair(current.parameters)

@@ -87,7 +87,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         raise
     except pickle.UnpicklingError as error:
         raise InputError(
-            f"{path} holds Python objects, so it is not an appca-torch checkpoint. Give a run's model.ckpt or last.ckpt."
+            f"{path} holds Python objects, so it is no appca-torch checkpoint. Give a run's model.ckpt or last.ckpt."
         ) from error
     except Exception as error:  # what a damaged archive raises depends on where the damage is
         raise InputError(
@@ -110,7 +110,7 @@ def write_checkpoint(checkpoint: dict[str, Any], path: str | Path) -> None:
         cause = error if isinstance(error, OSError) else error.__context__ or error
         reason = getattr(cause, "strerror", None) or cause
         raise OSError(
-            f"Could not write {path}: {reason}. Any earlier checkpoint is intact; check the disk's space and permissions."
+            f"Could not write {path}: {reason}. Any earlier checkpoint is intact; check disk space and permissions."
         ) from error
 
 

@@ -18,7 +18,7 @@ _WORK_PER_WRITE = 10  # a long recording's checkpoint is large; training gets th
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    """Writes beside the target and renames. Lightning's own goes through the temporary folder, perhaps on another disk."""
+    """Writes beside the target and renames. Lightning's own uses the temporary folder, perhaps on another disk."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_checkpoint(checkpoint, path)

@@ -10,6 +10,7 @@ import lightning
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from appca_torch.errors import InputError
 from appca_torch.model.encoder import Encoder
@@ -55,8 +56,8 @@ class APPCA(LightningModule):
         check_integer("seed", seed, 0)
         self._settings = make_settings(sampler, settings)
         self.save_hyperparameters({"sampler": str(sampler), "seed": int(seed), **asdict(self._settings)})
-        self.automatic_optimization = False
-        # Lightning counts steps by an optimizer's, and DDP wants a parameter. This one is never changed.
+        # Lightning counts steps by an optimizer's, and DDP wants a parameter. This one stands in for the loss too,
+        # because under manual optimization some of ModelCheckpoint's triggers never fire. It is never changed.
         self.placeholder = nn.Parameter(torch.zeros(1))
         self.fitting: Fitting | None = None  # for this package's callbacks; not a stable interface
         self._loaded: FittedModel | None = None
@@ -121,21 +122,26 @@ class APPCA(LightningModule):
         if self.fitting is None:
             loader = self.trainer.train_dataloader
             self._begin(loader_rows(loader), Layout(mixed=is_shuffled(loader)))
+        if isinstance(self.trainer.model, DistributedDataParallel):
+            self.trainer.model.require_backward_grad_sync = False
         assert self.fitting is not None
         self.trainer.should_stop |= self.fitting.sampler.finished
         self._step_ended = time.perf_counter()
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         fitting, trainer = self.fitting, self.trainer
         assert fitting is not None
         raw, slots, ends_pass = batch if isinstance(batch, RowBatch) else (rows_of(batch), None, trainer.is_last_batch)
         n_rows = fitting.step(raw, slots, ends_pass)
-        self.optimizers().step()  # type: ignore[union-attr]
         started, self._step_ended = self._step_ended, time.perf_counter()
         trainer.should_stop |= fitting.sampler.finished
         if self._is_watched():
             scalars = {**fitting.scalars(), "train/rows_per_second": n_rows / (self._step_ended - started)}
             self.log_dict({tag: float(value) for tag, value in scalars.items()}, batch_size=1)
+        return self.placeholder.detach()
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """There are no gradients."""
 
     def on_validation_epoch_start(self) -> None:
         self._scores = self._start_scores() if self._has_model() else None
@@ -228,6 +234,9 @@ class _StepCounter(torch.optim.Optimizer):
 
     def __init__(self, parameters: list[nn.Parameter]) -> None:
         super().__init__(parameters, {})
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """There are no gradients."""
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         if closure is not None:

@@ -40,7 +40,7 @@ def rows_of(batch: Any) -> Tensor:
         shape = f" of shape {tuple(batch.shape)}" if hasattr(batch, "shape") else ""
         raise InputError(
             f"A batch must be a tensor of rows × channels, or a tuple that starts with one, not a "
-            f"{type(batch).__name__}{shape}. Give the DataLoader a batch_size, or a collate_fn that returns the rows."
+            f"{type(batch).__name__}{shape}. Give one DataLoader, with a batch_size or a collate_fn that returns the rows."
         )
     return rows.detach().flatten(0, -2)
 
@@ -56,7 +56,7 @@ def is_shuffled(loader: Any) -> bool:
 def loader_rows(loader: Any) -> Iterator[Tensor]:
     """One pass over a user's loader, which is left ready for training."""
     if isinstance(loader, Iterator):
-        raise InputError("The training data can be iterated only once. Give a DataLoader or a list of batches.")
+        raise InputError("The training data can be iterated only once. Give a DataLoader.")
     endless, n_rows = not isinstance(getattr(loader, "dataset", loader), Sized), 0
     for batch in loader:
         rows = rows_of(batch)
