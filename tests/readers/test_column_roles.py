@@ -74,6 +74,7 @@ EXPORTS = {
     ),
     "Shimmer": ("S1\tS1\tS1\tS1\nTimestamp\tX\tY\tZ\nCAL\tCAL\tCAL\tCAL\nmSecs\tg\tg\tg", "{ms}\t{x}\t{y}\t{z}", 0),
     "a rate that was only aimed at": ("# Target Sample Rate: 200 Hz\ntime,a,b,c", "{s},{x},{y},{z}", 0),
+    "capitals": ("SUBJECTID,PACKETCOUNTER,SAMPLETIMEFINE,A,B,C", "3,{packet},{ms}0,{x},{y},{z}", 0),
     "Arduino": ("millis,ax,ay,az,battery", "{ms},{x},{y},{z},3.7", 0),
     "pandas dates": (",x,y,z", "2024-03-15 11:00:{sec}.{milli}+01:00,{x},{y},{z}", EPOCH),
     "pandas durations": (",x,y,z", "0 days 00:00:{sec}.{milli}000,{x},{y},{z}", 0),
@@ -118,6 +119,7 @@ SIGNALS = {
     "slow wave": np.sin(np.arange(ROWS) / 150),
     "counts": RNG.integers(0, 4096, ROWS),
     "small counts": RNG.integers(-2, 3, ROWS),
+    "rare counts": RNG.poisson(2, ROWS),
     "slow counts": 24 + np.arange(ROWS) // 70,
     "large counts": RNG.integers(1.6e9, 1.7e9, ROWS),
 }

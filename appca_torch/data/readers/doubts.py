@@ -1,7 +1,5 @@
 """Columns whose role is open to doubt, and the option that would settle it."""
 
-import numpy as np
-
 from appca_torch.data.options import listing, setting
 from appca_torch.data.readers import names
 from appca_torch.data.readers.evidence import Evidence
@@ -13,11 +11,11 @@ def doubts(columns: list[Evidence], shown: list[str], roles: list[Role]) -> list
     """Notes for a user who has not chosen the channels."""
     notes, coded = [], []
     timed = any(role == "time" for role, _ in roles)
-    if not timed and roles[0][0] == "channel" and columns[0].rising and len(columns[0].steps) >= 30:
-        notes.append(f"{shown[0]} keeps rising but is read as a channel. If it is time, set {setting('time', 0)}.")
-    for column, name, (role, _) in zip(columns, shown, roles, strict=True):
+    for i, (column, name, (role, _)) in enumerate(zip(columns, shown, roles, strict=True)):
         if role == "channel":
-            coded += [name] * _like_codes(column)
+            coded += [name] * _like_codes(column, last=i == len(columns) - 1)
+            if not timed and len(column.steps) >= 30 and (column.counting or (i == 0 and column.rising)):
+                notes.append(f"{name} keeps rising but is read as a channel. If it is time, set {setting('time', i)}.")
         elif role == "ignored" and _numbers_within_text(column):
             trouble = f"{name} holds numbers mixed with text, such as {column.cells.drop_nulls()[0][:40]!r}"
             if not column.name:
@@ -32,15 +30,15 @@ def doubts(columns: list[Evidence], shown: list[str], roles: list[Role]) -> list
             )
     if coded:
         notes.append(
-            f"Read as channels, but with only a few whole numbers that seldom change: {listing(coded)}. "
+            f"Read as channels, but with only a few small whole numbers: {listing(coded)}. "
             f"For labels, set {setting('label', coded[0])}."
         )
     return notes
 
 
-def _like_codes(column: Evidence) -> bool:
+def _like_codes(column: Evidence, last: bool) -> bool:
     few = column.whole and 0 <= column.numbers.min() < column.numbers.max() <= 12
-    return bool(few and np.count_nonzero(column.steps) <= len(column.steps) / 50)
+    return bool(few and len(column.steps) >= 30 and (last or column.changes <= 0.02))
 
 
 def _numbers_within_text(column: Evidence) -> bool:

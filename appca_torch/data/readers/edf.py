@@ -18,8 +18,12 @@ def open_edf(path: Path, options: ReadOptions) -> Table:
     edfio = import_extra("edfio", "edf", "Reading EDF")
     with path.open("rb") as file:
         biosemi = file.read(1) == b"\xff"
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        edf = (edfio.read_bdf if biosemi else edfio.read_edf)(path, header_encoding=options.encoding or "latin-1")
+    read = edfio.read_bdf if biosemi else edfio.read_edf
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            edf = read(path, header_encoding=options.encoding or "latin-1")
+    except (IndexError, ZeroDivisionError) as error:
+        raise ValueError("its header is incomplete") from error
     check_shape(edf.num_data_records, len(edf.signals), options, named=True)
     if edf.reserved.endswith("+D") and not edf.is_continuous:
         raise InputError("it is a discontinuous EDF+D. Split it into continuous files, as EDFbrowser can.")

@@ -44,7 +44,7 @@ class Shape:
             if len(filled) < 2:
                 raise InputError("it holds no rows of data.")
             raise InputError(
-                f"it has no table of numbers in its first {len(rows):,} lines.  "
+                f"it has no table of numbers in its first {len(rows):,} lines. "
                 f"Export it as CSV, or name its separator, as in {setting('separator', 'tab')}."
             )
         counts = Counter(map(len, body))
@@ -171,7 +171,11 @@ def _is_rule(row: Row) -> bool:
 def _header_rows(rows: list[Row], start: int, shape: Shape) -> list[int]:
     """From the top: any rows of group names, the names, and any rows of units."""
     above = [i for i in range(start) if any(rows[i]) and not _is_rule(rows[i])][-7:]
+    remarks = [i for i in above[-2:] if len(rows[i]) < shape.used - 1]  # such as "started", under the names
+    if remarks[-1:] == above[-1:]:
+        above = [i for i in above if i not in remarks]
     found: list[int] = []
+
     while len(above) > 1:
         row = rows[above[-1]]
         index_name = len(row) == shape.width > 2 and not any(row[1:])  # pandas puts it on a row of its own

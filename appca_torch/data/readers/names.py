@@ -41,6 +41,10 @@ LABEL_LIKE = _set(
 )
 HOUSEKEEPING = _set("battery batt vbat vbatt rssi")
 FLAGS = _set("status quality accuracy checksum crc")
+COMPOUND_PART = re.compile(
+    "timestamp|sample|time|fine|packet|counter|frame|number|index|unix|elapsed|seconds|subject|participant|"
+    "patient|user|device|activity|class|label|id"
+)
 UNIT = re.compile(
     r"[\[(].*[\])]|-+|%|°.*|deg.*|rad.*|.*/\(?(s|sec|min|h)\b.*|.*/s[2²].*|[mμunk]?(s|g|v|t|m|n|a|pa|hz|nm)|"
     r"hpa|cm|sec(ond)?s?|min|lux|lx|gauss|[mr]?dps|[br]pm|a\.?u\.?|counts?|ticks?|bits?|mbar|volts?|no_?units?",
@@ -52,7 +56,14 @@ UNIT = re.compile(
 def words(name: str) -> tuple[str, ...]:
     """ "SampleTimeFine [us]" gives sample, time, fine: what stands in brackets is left out."""
     name = re.sub(r"[\[(].*?[\])]", " ", unicodedata.normalize("NFKC", name))
-    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    found = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return tuple(part for word in found for part in _parts(word))
+
+
+def _parts(word: str) -> list[str]:
+    """PACKETCOUNTER is two words too."""
+    parts = COMPOUND_PART.findall(word)
+    return parts if "".join(parts) == word else [word]
 
 
 def unit_in(name: str) -> str:

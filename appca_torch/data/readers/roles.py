@@ -166,8 +166,7 @@ def _find_unnamed_label(columns: list[Evidence], roles: list[Role], unnamed: lis
             continue
         codes = np.unique(column.all_numbers)
         like_codes = is_whole(codes) and len(codes) <= MOST_CLASSES and -1 <= codes[0] <= 1 and codes[-1] <= 100
-        alone = len(column.numbers) >= 50 and codes[0] >= 0 and not any(columns[j].whole for j in unnamed if j != i)
-        varies = len(codes) > 1 and (column.changes <= 0.02 or alone)
+        varies = len(codes) > 1 and column.changes <= 0.02
         if like_codes and (varies or (i == last and _is_daphnet(columns))):
             roles[i] = ("label", "few whole numbers")
             return

@@ -36,10 +36,10 @@ def declared(lines: list[str]) -> str | None:
 
 def record_mender(lines: list[str]) -> Callable[[bytes], bytes]:
     """Undoes a semicolon after each record, as in WISDM, or the quotes that Excel puts round whole lines."""
-    last = [line.strip() for line in lines[-12:] if line.strip()]
-    if 2 * sum(bool(re.fullmatch(r"[^;]*,[^;]*,[^;]*;", line)) for line in last) > len(last):
+    last = [line.strip() for line in lines[-12:] if line.count(",") > 1 or line.count(";") > 1]
+    if 2 * sum(line.find(";") == len(line) - 1 for line in last) > len(last):
         return lambda block: re.sub(rb";[ \t]*\n", b"\n", block).replace(b";", b"\n")
-    if 2 * sum(bool(re.fullmatch(r'"[^"]*[,;][^"]*[,;][^"]*"', line)) for line in last) > len(last):
+    if 2 * sum(line[0] == '"' and line.find('"', 1) == len(line) - 1 for line in last) > len(last):
         return lambda block: block.replace(b'"', b"")
     return lambda block: block
 

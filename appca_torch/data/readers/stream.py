@@ -26,8 +26,10 @@ def to_stream(path: Path, table: Table, options: ReadOptions) -> Stream:
     spelling = Spelling(options, table.decimal)
     blank = _blank_rows(head.frame) if table.typed_by_hand else None
     columns = gather(table, head.frame if blank is None or blank.all() else head.frame.filter(~blank), spelling)
-    plan = make_plan(table, columns, options)
     whole_file = [head] if head.progress == 1 else None
+    if whole_file and table.typed_by_hand and any(table.names):
+        table.roles |= {i: ("empty", "unnamed") for i, c in enumerate(columns) if not c.name and c.kind == "empty"}
+    plan = make_plan(table, columns, options)
     if whole_file:
         for i in plan.channels:
             plan.roles[i] = ("channel", "empty" if columns[i].kind == "empty" else plan.roles[i][1])
@@ -91,6 +93,9 @@ class _ChunkReader:
             stamps = self.unwrap(parsed.drop_nulls().to_numpy())
         elif self.clock and self.table.start is not None and self.plan.rate:
             stamps = self.table.start + (self.rows + np.arange(len(values))) / self.plan.rate
+        elif len(set(self.table.rates.values())) > 1:  # slower columns end early
+            filled = ~np.isnan(values).all(axis=1)
+            values, labels = values[filled], None if labels is None else labels[filled]
         self.rows += len(values)
         return Chunk(values, stamps, labels, batch.progress)
 

@@ -29,6 +29,7 @@ def open_text(path: Path, options: ReadOptions) -> Table:
         raise InputError("it holds JSON, XML or HTML, not a table. Export it as CSV.")
     if declared := separators.declared(lines):
         lines[0] = ""
+        declared = declared if any(declared in line for line in lines[-5:]) else None  # saved again since
     separator = options.separator or declared or separators.find_separator(lines)
     if separator == " ":
         separator = separators.spaces_or_blanks(lines)
