@@ -57,6 +57,16 @@ def synthetic_case(n_rows: int, n_features: int, cosine: float) -> Case:
     return f"synthetic, D = 36, cosine {cosine:g}", parameters, torch.tensor(data.values)
 
 
+def overcomplete_case(n_rows: int, noise: float) -> Case:
+    """14 random directions in 10 channels, so that many patterns explain a row."""
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=(10, 14)) / 10**0.5
+    latents = rng.normal(0, 1.5, (n_rows, 14)) * (rng.random((n_rows, 14)) < 0.3)
+    rows = latents @ weights.T + rng.normal(0, noise, (n_rows, 10))
+    parameters = Parameters(torch.tensor(weights), torch.full((14,), 0.3, dtype=torch.float64), noise**2, 1.5**2)
+    return f"random, D = 10, σy = {noise:g}", parameters, torch.tensor(rows)
+
+
 def dsa_cases(path: str, n_rows: int) -> Iterator[Case]:
     """Models fitted on the first 80 % of each activity, with rows from the rest."""
     for channels, n_features in (("*acc*", 14), ("*", 16), ("*", 20)):
@@ -75,7 +85,8 @@ def main() -> None:
     parser.add_argument("path", nargs="?")
     parser.add_argument("--rows", type=int, default=1000)
     arguments = parser.parse_args()
-    cases = [synthetic_case(arguments.rows, 16, cosine) for cosine in (0, 0.3, 0.7)]
+    cases = [synthetic_case(arguments.rows, 16, cosine) for cosine in (0, 0.3)]
+    cases += [overcomplete_case(arguments.rows, noise) for noise in (0.5, 0.05)]
     cases += dsa_cases(arguments.path, arguments.rows) if arguments.path else []
     print(f"| Model | K | Missing | {' | '.join(HEADINGS)} |\n{'|---' * (3 + len(HEADINGS))}|")
     for name, parameters, rows in cases:

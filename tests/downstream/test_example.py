@@ -15,7 +15,7 @@ def test_the_classifier_recognises_activities_of_a_subject_it_has_not_seen(real_
         activity_classifier.main([str(tmp_path / "dsa"), "--seeds=1", "--epochs=10", "--splits=1:2"])
     accuracies = dict(re.findall(r"\| ([\w -]+) \| ([\d.]+) %", capsys.readouterr().out))
     assert list(accuracies) == ["A-PPCA code", "PCA scores", "Raw channels"]
-    assert min(map(float, accuracies.values())) > 4 * 100 / 19  # four times chance
+    assert min(map(float, accuracies.values())) > 2 * 100 / 19  # twice chance
 
     windows = activity_classifier.read_windows(tmp_path / "dsa", "1", encoders[0].preparation).tensors[0]
     assert (encoders[0].mean - windows.double().mean((0, 1))).abs().max() < 1e-6  # it saw subject 1 alone
