@@ -20,7 +20,6 @@ SIGNATURES = {
     b"\x93NUMPY": "arrays.open_npy",
     b"PAR1": "parquet.open_parquet",
     b"\x89HDF": "archives.open_hdf5",
-    b"MATLAB 7.3": "archives.open_hdf5",
     b"MATLAB 5.0": "archives.open_matlab",
     b"\xd0\xcf\x11\xe0": "sheets.open_workbook",
     b"\xffBIOSEMI": "edf.open_edf",
@@ -68,11 +67,13 @@ def _reader(path: Path) -> str:
     if not path.is_file():
         raise InputError("it is not a file." if path.exists() else "there is no such file. Check the path.")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(516)
     if not start:
         raise InputError("it is empty. Export or copy it again.")
     if start.startswith(b"version https://"):
         raise InputError("it is a Git LFS pointer, not the data. Fetch the data with: git lfs pull")
+    if start[512:] == b"\x89HDF":  # after MATLAB's own header
+        return "archives.open_hdf5"
     for signature, reader in SIGNATURES.items():
         if start.startswith(signature):
             return reader
