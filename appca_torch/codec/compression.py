@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 _CHUNK_VALUES = 2**20
 _SHORT_VALUES = 2**15  # up to here, trying every method takes no time
-_NEAR = 1.05  # LZMA is tried in full if it is expected to need less than this times our size
+_NEAR = 1.04  # LZMA is tried in full if it is expected to need less than this times our size
+_REPEATED = 0.1  # or if more than this share of our bytes is spent on repeats
 _TUNINGS: list[dict[str, int]] = [{}, {"pb": 0, "lc": 4, "nice_len": 273}, {"lp": 1, "nice_len": 273}]
 
 
@@ -74,7 +75,7 @@ def compress_bounded(path: Path, recording: Recording, basis: Basis | None, boun
     with np.errstate(all="ignore"), atomic_path(path) as temporary, temporary.open("wb") as file:
         chunks = (chooser.smallest(*chunk) for chunk in _chunks(recording, _CHUNK_VALUES))
         write_frames(file, chain([pack([header])], chunks, [END]))
-        if recording.values.size <= _SHORT_VALUES or chooser.plain_bytes < _NEAR * file.tell():
+        if recording.values.size <= _SHORT_VALUES or chooser.plain_may_win:
             for layout in Layout:
                 for tuning in _TUNINGS:
                     stream = _plain_stream(header, recording, bound, layout, tuning)
@@ -84,7 +85,7 @@ def compress_bounded(path: Path, recording: Recording, basis: Basis | None, boun
 
 def lossy_basis(values: np.ndarray, features: Features, step: float) -> Basis:
     """As many of the leading features as pay, tried on an excerpt. The rest of each row is always coded too."""
-    rows = _trial_rows(values)
+    rows = _trial_rows(values, 2 * _CHUNK_VALUES)  # in short stretches, the jumps between them would decide
 
     def bits(basis: Basis) -> float:
         pieces, decoded = basis.write_code(rows, holes)
@@ -102,7 +103,7 @@ def bounded_basis(values: np.ndarray, features: Features, bound: float) -> Basis
     """The features, if their code and its residual take less room than the values alone."""
     if not len(features.directions) or not bound:
         return None
-    rows = _trial_rows(values)
+    rows = _trial_rows(values, _CHUNK_VALUES // 4)
 
     def size(basis: Basis | None) -> float:
         return _whole_size(write_predicted(rows, bound, basis, False)[0], basis, len(rows) / len(values))
@@ -114,8 +115,8 @@ def bounded_basis(values: np.ndarray, features: Features, bound: float) -> Basis
         return min([None, *(features.basis(step).features_only() for step in sorted(steps))], key=size)
 
 
-def _trial_rows(values: np.ndarray) -> np.ndarray:
-    return excerpt(values, 16, max(64, min(1024, 2**14 // values.shape[1]))).astype(np.float64)
+def _trial_rows(values: np.ndarray, n_values: int) -> np.ndarray:
+    return excerpt(values, 16, max(1, n_values // values.shape[1] // 16)).astype(np.float64)
 
 
 def _whole_size(pieces: Pieces, basis: Basis | None, share: float) -> float:
@@ -141,23 +142,40 @@ class _ChunkChooser:
     def __init__(self, basis: Basis | None, bound: float) -> None:
         self._basis, self._bound, self._basis_written = basis, bound, False
         self._repeats = Repeats(2 * bound)
-        self.plain_bytes = 0.0
+        self._total = self._plain = self._repeated = 0.0  # bytes
+
+    @property
+    def plain_may_win(self) -> bool:
+        """Whether one run of LZMA over the whole recording, which is slow, could be smaller."""
+        return self._plain < _NEAR * self._total or self._repeated > _REPEATED * self._total
 
     def smallest(self, opening: bytes, values: np.ndarray) -> bytes:
         new_basis = not self._basis_written
         predicted = pack([opening, *write_predicted(values, self._bound, self._basis, new_basis)[0]])
-        rows = excerpt(values, 4, 512)
-        size, layout = min((len(pack(write_plain(rows, self._bound, layout))), layout) for layout in Layout)
-        # An excerpt's bytes do not scale up well, so compare the two methods on it.
-        ours = len(pack(write_predicted(rows, self._bound, self._basis, False)[0]))
-        size = min(size * len(values) / len(rows), size * len(predicted) / ours)
+        size, layout = self._estimate_plain(values, len(predicted))
         best = predicted
         if size < _NEAR * len(predicted):
             plain = pack([opening, *write_plain(values, self._bound, layout)])
             size, best = len(plain), min(predicted, plain, key=len)
-        self.plain_bytes += size * (1 - self._repeats.share(values))
+        repeated = self._repeats.share(values)
+        self._total += len(best)
+        self._plain += size * (1 - repeated)
+        self._repeated += len(best) * repeated
         self._basis_written |= best is predicted
         return best
+
+    def _estimate_plain(self, values: np.ndarray, n_predicted: int) -> tuple[float, Layout]:
+        """From a short excerpt, and from a longer one if that does not settle the matter."""
+        layouts = list(Layout)
+        for length in (512, 4096):
+            rows = excerpt(values, 4, length)
+            size, layout = min((len(pack(write_plain(rows, self._bound, each))), each) for each in layouts)
+            ours = len(pack(write_predicted(rows, self._bound, self._basis, False)[0]))
+            # An excerpt may be livelier than the rest, so also go by how the two methods compare on it.
+            estimate, layouts = size * min(len(values) / len(rows), n_predicted / ours), [layout]
+            if estimate > _NEAR**3 * n_predicted:
+                break
+        return estimate, layout
 
 
 def _plain_stream(

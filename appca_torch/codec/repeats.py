@@ -1,4 +1,4 @@
-"""Noticing long exact repeats, which LZMA exploits and prediction does not."""
+"""Noticing exact repeats, as in generated or looped signals. LZMA exploits them and prediction does not."""
 
 import numpy as np
 from numba import njit
@@ -19,18 +19,23 @@ class Repeats:
 
 @njit(cache=True, nogil=True)
 def _repeated_share(columns: np.ndarray, seen: np.ndarray) -> float:
-    """Rolls a hash over each column's last 32 changes and the waits between them."""
+    """Rolls a hash over a column's last changes and the waits between them.
+
+    It spans 32 of the smallest changes or 8 large ones: enough that noise rarely repeats by chance.
+    """
     n_marks = n_repeated = 0
+    half, odd = np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
     for column in columns:
         rolling, wait = np.uint64(0), 0
         for t in range(1, len(column)):
             change, wait = column[t] - column[t - 1], wait + 1
             if abs(change) > 0:
+                shift = np.uint64(2 if abs(change) < 2 else 4 if abs(change) < 16 else 8)
                 mixed = np.float64(change + wait / 1024).view(np.uint64)
-                mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
-                rolling, wait = (rolling << np.uint64(2)) + (mixed ^ mixed >> np.uint64(32)), 0
-                if rolling >> np.uint64(58) == 0:
-                    slot = rolling >> np.uint64(40)
+                mixed = (mixed ^ mixed >> half) * odd
+                rolling, wait = (rolling << shift) + (mixed ^ mixed >> half), 0
+                slot = rolling * odd >> np.uint64(40)
+                if slot < _SLOTS:
                     n_marks, n_repeated = n_marks + 1, n_repeated + (seen[slot] == rolling)
                     seen[slot] = rolling
     return n_repeated / max(n_marks, 1)

@@ -9,6 +9,7 @@ from appca_torch.codec.prediction import MAX_LEVEL, Trend, predict
 NEAREST = 0.5
 BLOCK_ROWS = 64  # of the code that share an offset; part of the format
 _SPIKE = 256  # times a column's range; a predictor would take hundreds of rows to forget it
+_SETTLING = 256  # rows
 _TIME_RATE, _CROSS_RATE = 16, 8  # in 256ths
 ERROR_BITS = 4.0  # what a squared error of one level is worth, near enough at every rate
 
@@ -42,7 +43,7 @@ def write_series(
 ) -> tuple[Pieces, np.ndarray]:
     """Code [n, C] `targets`, except at `holes`. Returns the levels that a reader will get, too."""
     targets, holes = np.where(holes, 0.0, targets), np.ascontiguousarray(holes)
-    trends, cross_rate = _choose_predictor(excerpt(targets), excerpt(holes), whole, round_up)
+    trends, cross_rate = _choose_predictor(targets, holes, whole, round_up)
     origins = _origins(targets, holes, trends)
     levels, errors = _run(targets, holes, origins, trends, whole, cross_rate, round_up)
     settings = varints(_TIME_RATE, cross_rate, *(2 * trends + whole)) + signed_varints(*origins)
@@ -85,6 +86,10 @@ def _choose_predictor(
     targets: np.ndarray, holes: np.ndarray, whole: np.ndarray, round_up: float
 ) -> tuple[np.ndarray, int]:
     """Each column's trend, and whether the columns tell of each other."""
+    # The jump into each stretch of an excerpt would favour whichever predictor forgets soonest.
+    row_numbers = excerpt(np.arange(len(targets)))
+    settled = row_numbers - np.roll(row_numbers, _SETTLING) == _SETTLING if len(row_numbers) < len(targets) else ...
+    targets, holes = targets[row_numbers], holes[row_numbers]
 
     def bits(trends: np.ndarray, cross_rate: int) -> np.ndarray:
         origins = _origins(targets, holes, trends)
@@ -95,8 +100,9 @@ def _choose_predictor(
             if len(missed) > BLOCK_ROWS:  # the code's offsets will take out what a block shares
                 missed -= np.repeat(block_means(missed, holes), BLOCK_ROWS, 0)[: len(missed)]
             rough += ERROR_BITS * np.where(holes, 0, missed) ** 2
-        return rough.sum(0)
+        return rough[settled].sum(0)
 
     alone = np.array([bits(np.full(len(whole), trend, np.int64), 0) for trend in Trend])
     trends = alone.argmin(0)
-    return trends, _CROSS_RATE if bits(trends, _CROSS_RATE).sum() < alone.min(0).sum() else 0
+    # Couplings take longer to learn than an excerpt lasts, so they get the benefit of the doubt.
+    return trends, _CROSS_RATE if bits(trends, _CROSS_RATE).sum() < 1.01 * alone.min(0).sum() else 0

@@ -1,0 +1,207 @@
+"""Rate and distortion of `appca compress` in real bytes, beside PCA and beside quantise, delta and xz.
+
+scripts/run scripts/rate_distortion.py FOLDER [--quick] [--figure docs/figures/rate_distortion.png]
+
+FOLDER holds `dsa` and `daphnet`. Every model is fitted to the recording that it compresses, and every error is
+that of a file which was written and read back. Data: Altun, Barshan and Tunçel, Pattern Recognition 43(10), 2010;
+Bächlin et al., IEEE TITB 14(2), 2010.
+"""
+
+import argparse
+import lzma
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from appca_torch import APPCA
+from appca_torch.codec.code import Basis
+from appca_torch.codec.compression import Features, bounded_basis, compress_bounded, compress_lossy, lossy_basis
+from appca_torch.codec.container import open_source
+from appca_torch.codec.decompression import read_chunks
+from appca_torch.codec.header import Header
+from appca_torch.codec.series import excerpt
+from appca_torch.data.loading import load_training_data
+from appca_torch.data.recording import Recording
+from appca_torch.files import atomic_path
+from appca_torch.training.in_memory import fit_array
+
+OURS, BOUNDED, PLAIN = "`appca compress`", "`--max-error`", "Quantise, delta, xz"
+Curve = np.ndarray  # [points, 2]: bits a row and RMSE
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    unit: str
+    config: dict[str, Any]
+    caps: tuple[int, ...]  # max_components; the first is for the model that the command is given
+    steps: tuple[float, ...]  # in raw units
+    rates: tuple[int, ...]  # bits a row, for the table
+    bounds: tuple[float, ...]
+
+
+STUDIES = [
+    Study(
+        "DSA", "m/s²", {"name": "dsa", "channels": "*acc*"},
+        (8, 12), (1.5, 2.0, 2.6, 3.4), (10, 12, 14, 16), (0.05, 0.5, 2),
+    ),
+    Study(
+        "Daphnet", "mg", {"name": "daphnet", "flat": "keep"},
+        (6,), (80, 130, 220, 400), (6, 8, 10, 12), (2, 10, 50, 200),
+    ),
+    Study(
+        "Simulated", "raw units", {"name": "simulated", "minutes": 10},
+        (14,), (0.3, 0.42, 0.6, 1.0), (6, 8, 10, 12), (0.02, 0.1, 0.3),
+    ),
+]  # fmt: skip
+
+
+def fit_features(values: np.ndarray, cap: int, quick: bool) -> Features:
+    module = APPCA(max_components=cap)
+    fit_array(module, values, max_steps=10 if quick else -1)
+    return Features.of(module.fitted())
+
+
+def measure(recording: Recording, write: Callable[[Path], object]) -> tuple[float, float, float]:
+    """Bits a row, RMSE and the largest error."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder) / "study.appca")
+        with open_source(path) as source:
+            decoded = np.concatenate([chunk.values for chunk in read_chunks(source, Header.read(source))])
+        error = decoded - recording.values
+        return 8 * path.stat().st_size / len(error), np.sqrt(np.mean(error**2)), abs(error).max()
+
+
+def plain_point(values: np.ndarray, bound: float) -> tuple[float, float]:
+    """The narrowest integers, by rows or by channels, whichever xz likes better. It stores no names or time."""
+    levels = np.rint(values.astype(np.float64) / (2 * bound))
+    deltas = np.diff(levels, axis=0, prepend=0).astype(np.int64)
+    deltas = deltas.astype(np.min_scalar_type(-abs(deltas).max() - 1))
+    size = min(len(lzma.compress(deltas.tobytes("C"))), len(lzma.compress(deltas.tobytes("F"))))
+    return 8 * size / len(values), np.sqrt(np.mean((levels * 2 * bound - values) ** 2))
+
+
+def error_at(curve: Curve, rates: Any) -> np.ndarray:
+    """Interpolated in log RMSE; NaN outside what was measured."""
+    bits, errors = curve[curve[:, 0].argsort()].T
+    return np.exp(np.interp(rates, bits, np.log(errors), left=np.nan, right=np.nan))
+
+
+def lossy_curves(study: Study, recording: Recording, models: list[Features]) -> dict[str, Curve]:
+    points: dict[bytes, tuple[float, float]] = {}  # several curves pass through the same files
+
+    def point(basis: Basis, step: float) -> tuple[float, float]:
+        if (key := basis.to_bytes()) not in points:
+            points[key] = measure(recording, lambda path: compress_lossy(path, recording, basis, step))[:2]
+        return points[key]
+
+    def curve(basis_for: Callable[[float], Basis]) -> Curve:
+        return np.array([point(basis_for(step), step) for step in study.steps])
+
+    values, n_channels, count = recording.values, len(recording.channels), len(models[0].directions)
+    models = [replace(model, noise=np.ones(n_channels)) for model in models]  # steps are then in raw units
+    chosen = {step: lossy_basis(values, models[0], step) for step in study.steps}
+    print(f"Features used at each step, of {count}: {[len(basis.mirrors) for basis in chosen.values()]}\n")
+    curves = {OURS: curve(chosen.__getitem__)}
+    for model in models:
+        curves[f"A-PPCA, all {len(model.directions)} features and the rest"] = curve(model.basis)
+
+    variances, vectors = np.linalg.eigh(np.cov(values.T, bias=True))
+    pca = replace(models[0], directions=vectors.T[::-1])
+    curves[f"PCA, {count} components and the rest"] = curve(partial(pca.basis, count=count))
+    curves["PCA, free to use none"] = curve(
+        partial(lossy_basis, values, replace(pca, directions=pca.directions[:count]))
+    )
+
+    def first(k: int) -> Curve:
+        return curve(lambda step: pca.basis(step, k).features_only())
+
+    # Fewer components cannot win once what they leave out exceeds the whole error of using all.
+    truncated = [first(n_channels)]
+    floors = np.sqrt(np.cumsum(variances) / n_channels)
+    truncated += [first(n_channels - 1 - i) for i in np.flatnonzero(floors[:-1] < truncated[0][:, 1].max())]
+    rates = np.unique(np.concatenate([truncated[0][:, 0], study.rates]))
+    best = np.fmin.reduce([error_at(each, rates) for each in truncated])
+    return curves | {"PCA, best number of components": np.c_[rates, best][~np.isnan(best)]}
+
+
+def bounded_curves(study: Study, recording: Recording, model: Features) -> dict[str, Curve]:
+    ours, plain, rows = [], [], []
+    for bound in study.bounds:
+        basis = bounded_basis(recording.values, model, bound)
+        bits, error, worst = measure(
+            recording, partial(compress_bounded, recording=recording, basis=basis, bound=bound)
+        )
+        ours.append((bits, error))
+        plain.append(theirs := plain_point(recording.values, bound))
+        numbers = [f"{bound:g}", f"{worst:.4g}", f"{bits:.1f}", f"{theirs[0]:.1f}", f"{bits / theirs[0]:.2f}"]
+        rows.append([*numbers, "yes" if basis else "no"])
+    print_table([f"E, {study.unit}", "Largest error", "Bits a row", PLAIN, "Ratio", "Uses the code"], rows)
+    return {BOUNDED: np.array(ours), PLAIN: np.array(plain)}
+
+
+def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
+    print(*(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)), "", sep="\n", flush=True)
+
+
+def draw(results: list[tuple[Study, dict[str, Curve]]], path: Path) -> None:
+    figure = Figure(figsize=(4.2 * len(results), 7.2), layout="constrained")
+    for (study, curves), (lossy, bounded) in zip(
+        results, figure.subplots(2, len(results), squeeze=False).T, strict=True
+    ):
+        for name, curve in curves.items():
+            colour = "C0" if name in (OURS, BOUNDED) else "0.35" if name == PLAIN else "C2" if "A-" in name else "C1"
+            axes = bounded if name in (BOUNDED, PLAIN) else lossy
+            n_alike = sum(line.get_color() == colour for line in axes.lines)
+            axes.plot(*curve.T, color=colour, ls=["-", ":", "--"][n_alike], marker=".", label=name.strip("`"))
+        lossy.set_title(f"{study.title}: the code alone")
+        bounded.set_title(f"{study.title}: every value within E")
+        for axes, ticks in ((lossy, (1, 1.5, 2, 3, 4, 5, 6, 8)), (bounded, (1, 3))):
+            axes.set(xlabel="bits a row", ylabel=f"RMSE, {study.unit}", yscale="log")
+            axes.yaxis.set(major_locator=LogLocator(subs=ticks), major_formatter="{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
+            axes.grid(alpha=0.25)
+            axes.legend(fontsize=7.5, frameon=False)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=110)
+
+
+def run_study(study: Study, folder: Path, quick: bool) -> dict[str, Curve]:
+    name = study.config["name"]
+    recording = load_training_data(
+        study.config | ({} if name == "simulated" else {"path": str(folder / name)})
+    ).recording
+    if quick:
+        recording = Recording(excerpt(recording.values, 4, 250), recording.channels)
+        study = replace(study, caps=study.caps[:1], steps=study.steps[::3], bounds=study.bounds[1:2])
+    print(f"### {study.title}: {len(recording.values):,} rows of {len(recording.channels)} channels\n")
+    models = [fit_features(recording.values, cap, quick) for cap in study.caps]
+    curves = lossy_curves(study, recording, models)
+    print_table(
+        [f"RMSE in {study.unit} at bits a row", *map(str, study.rates)],
+        ([name, *(f"{error:.3g}" for error in error_at(curve, study.rates))] for name, curve in curves.items()),
+    )
+    return curves | bounded_curves(study, recording, models[0])
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--quick", action="store_true", help="a thousand rows of DSA, to see that it runs")
+    parser.add_argument("--figure", type=Path, help="a PNG file to draw the curves in")
+    arguments = parser.parse_args(argv)
+    studies = STUDIES[:1] if arguments.quick else STUDIES
+    results = [(study, run_study(study, arguments.folder, arguments.quick)) for study in studies]
+    if arguments.figure:
+        draw(results, arguments.figure)
+
+
+if __name__ == "__main__":
+    main()
