@@ -108,8 +108,8 @@ def _check_chains(names: list[str | Path], models: list[FittedModel]) -> None:
             )
         first = models[0]
         alike = (model.channels, model.scaling.source) == (first.channels, first.scaling.source)
-        moments = [[fitted.scaling.mean, fitted.scaling.scale] for fitted in (model, first)]
-        if not alike or np.abs(np.subtract(*moments) / first.scaling.scale).max() > 0.01:
+        mine, theirs = (np.array([fitted.scaling.mean, fitted.scaling.scale]) for fitted in (model, first))
+        if not alike or np.abs((mine - theirs) / first.scaling.scale).max() > 0.01:
             raise InputError(f"{name} was trained on other data than {names[0]}. Give runs that differ in seed only.")
         for other, earlier in zip(names, models[:n], strict=False):
             if model.draws["noise_variance"].equal(earlier.draws["noise_variance"]):

@@ -23,6 +23,8 @@ from appca_torch.model.statistics import Statistics, solve_weights
 
 
 class PrintedHybridSampler:
+    statistics: Statistics  # of this process's rows, so far in the pass
+
     def __init__(self, settings: HybridSettings, context: Context) -> None:
         if settings.min_gain:
             raise InputError("min_gain has no effect on births=ibp. Leave it at 0, or use births=guided.")

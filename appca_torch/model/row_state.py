@@ -50,7 +50,7 @@ def drop_bits(patterns: np.ndarray, features: np.ndarray) -> None:
             stretch[:] = stretch & lower | stretch >> np.uint64(1) & ~lower
 
 
-def set_bit(patterns: np.ndarray, slots: np.ndarray | int, feature: int) -> None:
+def set_bit(patterns: np.ndarray, slots: np.ndarray | int, feature: int | np.integer) -> None:
     patterns.view(np.uint64)[slots] |= np.uint64(1 << int(feature))
 
 

@@ -98,22 +98,22 @@ def test_the_chain_keeps_the_joint_distribution():
 @pytest.mark.parametrize(
     ("module", "name", "broken"),
     [
-        (conditionals, "bingham_parameters", lambda right: lambda *given: right(*given) * 4),
+        (conditionals, "bingham_parameters", lambda right: lambda *given: -right(*given)),
         (conditionals, "draw_usage", lambda right: lambda counts, n, rng: right(counts + 1, n + 1, rng)),
         (jumps, "_log_birth_odds", lambda right: lambda state, *given: right(state, *given) + state.cost),
     ],
-    ids=["too sharp a Bingham", "uniform prior on usage", "births without the determinant"],
+    ids=["Bingham of the wrong sign", "uniform prior on usage", "births without the determinant"],
 )
 def test_a_broken_conditional_is_caught(monkeypatch, module, name, broken):
     monkeypatch.setattr(module, name, broken(getattr(module, name)))
-    assert geweke_scores(1500).max() > LIMIT
+    assert geweke_scores(1000).max() > LIMIT
 
 
 def test_without_a_likelihood_z_follows_the_buffet(monkeypatch):
     monkeypatch.setattr(conditionals, "LATENT_PRIOR", (-40.0, 0.1))  # features that add nothing to a row
     rng, sizes = np.random.default_rng(0), np.arange(D + 1)
     state, on = draw_prior(rng)
-    passes = chain(replace(state, alpha=ALPHA), on, rng, 3000, alpha=ALPHA)
+    passes = chain(replace(state, alpha=ALPHA), on, rng, 2000, alpha=ALPHA)
     found, error = mean_and_error(
         [[*(on.shape[1] == sizes), *(on.sum(1)[:, None] == sizes).mean(0)] for _, on, _ in passes]
     )

@@ -43,7 +43,7 @@ class CurrentPass:
             self.held_patterns = np.append(self.held_patterns, before[held])
             self.held_slots = np.append(self.held_slots, slots[held])
 
-    def restore(self, feature: int, patterns: np.ndarray) -> np.ndarray:
+    def restore(self, feature: int | np.integer, patterns: np.ndarray) -> np.ndarray:
         """Turn a feature on again in its old rows, and return their line."""
         held = self.held_patterns >> feature & 1 == 1
         set_bit(patterns, self.held_slots[held], feature)
@@ -54,4 +54,5 @@ class CurrentPass:
 
     @classmethod
     def load(cls, saved: dict[str, Any]) -> "CurrentPass":
-        return cls(**load_fields(saved) | {"reservoir": Reservoir(**load_fields(saved["reservoir"]))})
+        fields = load_fields(saved)
+        return cls(reservoir=Reservoir(**load_fields(fields.pop("reservoir"))), **fields)

@@ -126,7 +126,7 @@ def _draw_chunks(
                 lines[chunk, 1 + k, 1] += _draw_feature(columns, directions[k], offsets[k], live, seed, counter, on)
                 count = 0
                 for row in range(live):
-                    bit = np.int64(on.flat[row])
+                    bit = int(on.flat[row])
                     patterns[np.uint64(start + row)] |= bit << k
                     picks[np.uint64(count)] = row * n_vectors
                     count += bit
