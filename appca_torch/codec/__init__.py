@@ -1,1 +1,1 @@
-"""Compressed recordings. docs/compression.md specifies the format, which must stay readable for ever."""
+"""Compressed recordings. docs/compressed-format.md specifies the format, which must stay readable for ever."""
