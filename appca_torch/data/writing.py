@@ -9,7 +9,6 @@ from typing import IO, Any, cast
 import numpy as np
 import polars as pl
 
-from appca_torch.data.loaded import spans
 from appca_torch.data.recording import Chunk, Clock, Part, Recording
 from appca_torch.errors import InputError
 from appca_torch.files import atomic_path
@@ -85,11 +84,6 @@ def write_table(
     if first.stamps is not None and time_name != clock.name:
         notes.append(f"Another column is named {clock.name}, so the time is written as {time_name}.")
     return notes
-
-
-def write_recording(path: str | Path, recording: Recording) -> list[str]:
-    blocks = (recording.values[span] for span in spans(0, *recording.values.shape))
-    return write_beside(path, recording, recording.channels, blocks)
 
 
 def write_beside(

@@ -7,7 +7,7 @@ import pytest
 
 from appca_torch import read_recording
 from appca_torch.data.recording import Chunk, Clock, Part, Recording
-from appca_torch.data.writing import write_recording, write_table
+from appca_torch.data.writing import write_beside, write_table
 from appca_torch.errors import InputError
 
 TABLES = [".csv", ".CSV.gz", ".parquet"]
@@ -49,7 +49,7 @@ def test_bare_values_read_back_exactly(tmp_path, ending, dtype):
 
 
 def test_npy_says_what_it_leaves_out(tmp_path):
-    notes = write_recording(tmp_path / "t.npy", Recording(values(np.float32), list("abc"), rate=50))
+    notes = write_table(tmp_path / "t.npy", list("abc"), [Chunk(values(np.float32))], rate=50)
     assert "names, time" in notes[0]
     assert np.load(tmp_path / "t.npy").dtype == np.float32
 
@@ -58,7 +58,7 @@ def test_npy_says_what_it_leaves_out(tmp_path):
 def test_rate_whole_labels_and_sittings_are_written(tmp_path, ending):
     parts = [Part("monday", 0, 25), Part("tuesday", 25, 60)]
     recording = Recording(values(), list("abc"), 50, None, Clock(), ROWS // 30, ["-1", "7"], parts)
-    write_recording(path := tmp_path / f"t{ending}", recording)
+    write_beside(path := tmp_path / f"t{ending}", recording, list("abc"), np.split(values(), 3))
     frame = pd.read_csv(path) if ending == ".csv" else pd.read_parquet(path)
     assert frame["label"].tolist() == [-1] * 30 + [7] * 30
     assert frame["recording"].tolist() == ["monday"] * 25 + ["tuesday"] * 35
