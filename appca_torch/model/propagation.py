@@ -30,7 +30,7 @@ def _propagate(gram: Tensor, projections: Tensor, parameters: Parameters) -> tup
     prior = parameters.prior
     precision, pull = gram / parameters.noise_variance, projections / parameters.noise_variance
     site_precision, site_pull = (1 / prior).expand_as(pull), torch.zeros_like(pull)
-    for _ in range(ROUNDS + 1):
+    for done in range(ROUNDS + 1):
         # M already holds a unit prior precision, which the site replaces.
         factor = torch.linalg.cholesky_ex(precision + torch.diag_embed(site_precision - 1)).L
         covariance = torch.cholesky_inverse(factor)
@@ -49,12 +49,13 @@ def _propagate(gram: Tensor, projections: Tensor, parameters: Parameters) -> tup
         # Moving the moments halfway keeps the simultaneous updates from oscillating.
         site_precision = (2 / (tilted_variance + variance) - cavity_precision).clamp_min(MIN_SITE_PRECISION)
         site_precision = torch.minimum(site_precision, MAX_SITE_RATIO / slab_variance)
-        site_pull = 0.5 * (tilted_mean + mean) * (cavity_precision + site_precision) - cavity_pull
+        target = 0.5 * (tilted_mean + mean) if done else tilted_mean  # a whole first step settles an orthogonal W
+        site_pull = target * (cavity_precision + site_precision) - cavity_pull
     tilted = (-prior).log1p() - torch.nn.functional.logsigmoid(-log_odds)
     joint = 0.5 * mean * joint_pull - factor.diagonal(dim1=1, dim2=2).log()
     return (
         activation,
-        tilted_mean,
+        mean,  # the joint one, which fits the row even where the rounds have not settled
         tilted_variance,
         (joint + tilted - 0.5 * (variance.log() + mean.square() / variance)).sum(1),
     )

@@ -28,3 +28,9 @@ def test_the_standard_error_of_the_code_is_close_to_the_exact_one():
     _, parameters, rows = synthetic_case(40, 13, 0.3)
     found, exact = (code_error(with_gaps(rows, 0.2), parameters, limit).sqrt() for limit in (0, 13))
     assert (found / exact - 1).abs().median() < 0.01
+
+
+@pytest.mark.parametrize("noise", [0.05, 1e-3])
+def test_denoising_stays_near_the_row_where_many_patterns_explain_it(noise):
+    _, parameters, rows = overcomplete_case(200, noise)
+    assert errors(parameters, rows)[3] < 1  # in units of σy

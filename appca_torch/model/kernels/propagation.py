@@ -58,10 +58,11 @@ def propagate(
             site = maximum(2.0 / (tilted_variance + variance) - cavity_precision, MIN_SITE_PRECISION)
             site = minimum(site, (cavity_precision + 1.0) * MAX_SITE_RATIO)
             store(site_precisions, k, site)
-            store(site_pulls, k, (tilted_mean + mean) * 0.5 * (cavity_precision + site) - cavity_pull)
+            target = (tilted_mean + mean) * 0.5 if done else tilted_mean
+            store(site_pulls, k, target * (cavity_precision + site) - cavity_pull)
             if done == ROUNDS:
                 store(activations, k, activation)
-                store(means, k, tilted_mean)
+                store(means, k, mean)
                 log_ratio += maximum(log_odds, 0.0) + log((exp(0.0 - absolute(log_odds)) + 1.0) * (1 - model.prior[k]))
                 log_ratio -= (log(variance) + mean * mean * precision) * 0.5
     return log_ratio - load(matrix, last + n_features) * (0.5 / noise)
