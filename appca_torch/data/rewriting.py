@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from appca_torch.data import readers
 from appca_torch.data.loaded import Loaded
 from appca_torch.data.matching import match
 from appca_torch.data.options import ReadOptions, listing
 from appca_torch.data.preparation import Preparation
+from appca_torch.data.readers import open_table
 from appca_torch.data.readers.cells import Spelling, trimmed
 from appca_torch.data.readers.table import Table
 from appca_torch.data.recording import Chunk, Recording, Stream
@@ -126,12 +125,10 @@ def _channel_places(stream: Stream, preparation: Preparation) -> dict[int, int]:
 
 
 def _open_table(path: Path, stream: Stream, options: ReadOptions, preparation: Preparation) -> Table:
-    module, function = readers._reader(path).split(".")
-    opener = getattr(import_module(f"{readers.__name__}.{module}"), function)
     explicit = {key: value for key, value in vars(options).items() if value is not None}
     for carried in ({key: preparation.reader.get(key) for key in _LAYOUT_KEYS}, {}):
         try:
-            table: Table = opener(path, ReadOptions(**carried | explicit))
+            table = open_table(path, ReadOptions(**carried | explicit))
         except InputError:
             continue
         if (table.format, len(table.names)) == (stream.format, len(stream.columns)):

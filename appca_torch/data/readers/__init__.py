@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from appca_torch.data.options import ReadOptions
 from appca_torch.data.readers.folders import recording_files
 from appca_torch.data.recording import Chunk, Stream
 from appca_torch.errors import InputError
 
-__all__ = ["open_file", "recording_files"]
+if TYPE_CHECKING:
+    from appca_torch.data.readers.table import Table
+
+__all__ = ["open_file", "open_table", "recording_files"]
 
 # Readers are named, not imported, so that each file pays only for its own libraries.
 SIGNATURES = {
@@ -49,9 +53,7 @@ def open_file(path: Path, options: ReadOptions) -> Stream:
     from appca_torch.data.readers.stream import to_stream
 
     with _blaming(path):
-        module, function = _reader(path).split(".")
-        table = getattr(import_module(f"{__name__}.{module}"), function)(path, options)
-        stream = to_stream(path, table, options)
+        stream = to_stream(path, open_table(path, options), options)
     read = stream.chunks
 
     def chunks() -> Iterator[Chunk]:
@@ -60,6 +62,12 @@ def open_file(path: Path, options: ReadOptions) -> Stream:
 
     stream.chunks = chunks
     return stream
+
+
+def open_table(path: Path, options: ReadOptions) -> "Table":
+    """The file's columns as it has them, before any is given a role."""
+    module, function = _reader(path).split(".")
+    return getattr(import_module(f"{__name__}.{module}"), function)(path, options)
 
 
 def _reader(path: Path) -> str:
