@@ -116,7 +116,10 @@ class Sampler(Protocol):
     """
 
     parameters: Parameters  # the current ones
-    finished: bool  # nothing is gained by more steps; further steps must still work
+
+    @property
+    def finished(self) -> bool:
+        """Nothing is gained by more steps, though they must still work."""
 
     def step(self, batch: Batch) -> StepReport: ...
 

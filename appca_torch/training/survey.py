@@ -40,7 +40,7 @@ def rows_of(batch: Any) -> Tensor:
         shape = f" of shape {tuple(batch.shape)}" if hasattr(batch, "shape") else ""
         raise InputError(
             f"A batch must be a tensor of rows × channels, or a tuple that starts with one, not a "
-            f"{type(batch).__name__}{shape}. Give one DataLoader, with a batch_size or a collate_fn that returns the rows."
+            f"{type(batch).__name__}{shape}. Give one DataLoader, with a batch_size or a collate_fn that gives rows."
         )
     return rows.detach().flatten(0, -2)
 

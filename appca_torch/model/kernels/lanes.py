@@ -8,7 +8,10 @@ whose lanes are 0 or 1.
 
 import math
 import operator
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,8 +19,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+intrinsic: Any = numba.extending.intrinsic  # its stub does not know that callers leave out the first argument
 WIDTH = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -39,9 +43,18 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _FLOATS)
 
 
+@cache
+def _sources_checksum() -> int:
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "climbing.py", folder.parent / "propagation.py"]
+    return zlib.crc32(b"".join(path.read_bytes() for path in sources if path.exists()))
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and without reference counts, so the function cannot allocate."""
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    # Numba's cache notices changes to the function's own file only, and not to the parts that it calls.
+    function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache

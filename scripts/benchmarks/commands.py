@@ -1,0 +1,112 @@
+"""Whole runs of `appca train`, each in a new process."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from appca_torch.data.recording import Chunk
+from appca_torch.data.synthetic import make_synthetic
+from appca_torch.data.writing import write_table
+from benchmarks.timing import SIZES, header, row
+
+
+def _train(folder: Path, *overrides: str, **environment: str) -> dict[str, Any]:
+    """metrics.json, with the wall seconds and the peak of anonymous memory added."""
+    command = [sys.executable, "-m", "appca_torch", "train", f"hydra.run.dir={folder / 'run'}", *overrides]
+    environment = {**os.environ, "APPCA_CACHE": str(folder / "cache"), **environment}
+    started, peak = time.perf_counter(), 0
+    with (folder / "log").open("w") as log:
+        process = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status")
+            found = re.search(r"RssAnon:\s+(\d+)", status.read_text()) if status.exists() else None
+            peak = max(peak, 1024 * int(found[1]) if found else 0)
+            time.sleep(0.01)
+    if process.returncode:
+        raise RuntimeError((folder / "log").read_text())
+    metrics = json.loads((folder / "run" / "metrics.json").read_text())
+    return {**metrics, "wall": time.perf_counter() - started, "peak": peak}
+
+
+def cold_start(_: int) -> None:
+    header("Default `train.py`", "Wall seconds", "Imports and exit", "Data", "Fit", "Report")
+    with TemporaryDirectory() as name:
+        for title in ("First run, which compiles the kernels", "Later runs"):
+            metrics = _train(Path(name), NUMBA_CACHE_DIR=str(Path(name) / "numba"))
+            parts = [metrics["seconds"][part] for part in ("data", "fit", "report")]
+            row(title, metrics["wall"], metrics["wall"] - sum(parts), *parts)
+
+
+def two_ranks(n_rows: int) -> None:
+    header("A thread each", "Sampler", "Batch", "Rows a second, one process", "Two", "Speed-up")
+    for n_channels, k in SIZES:
+        for sampler, batch in (("hybrid", 8192), ("hybrid", 65536), ("collapsed", 65536)):
+            data = f"data=synthetic data.n_rows={2 * n_rows} data.n_channels={n_channels} data.n_components={k}"
+            overrides = f"{data} data.validation=0 data.batch_size={batch} model={sampler} logger=csv report=false"
+            speeds = []
+            for trainer in ("cpu", "ddp"):
+                with TemporaryDirectory() as name:
+                    _train(
+                        Path(name),
+                        *overrides.split(),
+                        f"trainer={trainer}",
+                        "trainer.max_steps=80",
+                        OMP_NUM_THREADS="1",
+                    )
+                    log = pl.read_csv(Path(name) / "run" / "csv" / "metrics.csv", infer_schema_length=None)
+                    speeds.append(float(np.median(log["train/rows_per_second"].drop_nulls().to_numpy())))
+            row(
+                f"D = {n_channels}, K = {k}",
+                sampler,
+                batch,
+                *(f"{speed:,.0f}" for speed in speeds),
+                speeds[1] / speeds[0],
+            )
+
+
+def _repeated(block: np.ndarray, times: int) -> Iterator[Chunk]:
+    generator = np.random.default_rng(0)
+    for _ in range(times):
+        yield Chunk(generator.permutation(block))
+
+
+def long_recordings(n_rows: int) -> None:
+    block = make_synthetic(n_rows, 15, 8).values.round(4).astype(np.float32)
+    header(
+        "Format",
+        "Rows",
+        "Reading, seconds",
+        "Fit, seconds",
+        "Both, µs a row",
+        "Peak anonymous MB",
+        "Bytes for each added row",
+    )
+    for suffix in ("npy", "parquet", "csv"):
+        before: dict[str, Any] | None = None
+        for times in (10, 100):
+            with TemporaryDirectory() as name:
+                path = Path(name) / f"rows.{suffix}"
+                write_table(path, [f"acc{d}" for d in range(15)], _repeated(block, times))
+                metrics = _train(Path(name), "data=files", f"data.path={path}")
+            data, fit = metrics["seconds"]["data"], metrics["seconds"]["fit"]
+            added = "" if before is None else (metrics["peak"] - before["peak"]) / (90 * n_rows)
+            row(
+                suffix,
+                f"{times * n_rows:,}",
+                data,
+                fit,
+                1e6 * (data + fit) / (times * n_rows),
+                metrics["peak"] // 10**6,
+                added,
+            )
+            before = metrics

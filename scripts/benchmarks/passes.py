@@ -1,0 +1,88 @@
+"""Single passes over the rows, through the Trainer: fetching, centring, the Z step and the updates."""
+
+import statistics
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.decomposition import IncrementalPCA
+
+from appca_torch import APPCA, AdaptivePCA
+from appca_torch.data.batches import DEFAULT_BATCH_ROWS
+from appca_torch.data.synthetic import make_synthetic
+from appca_torch.errors import import_extra
+from appca_torch.training.in_memory import fit_array
+from benchmarks.scalar_sweep import scalar_pass
+from benchmarks.timing import SIZES, header, row, timed
+
+
+class _Stopwatch(APPCA):
+    """Times the passes that follow convergence, or the burn-in, when K no longer changes."""
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self.pass_ends: list[float] = []
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        assert self.fitting is not None
+        if self.fitting.sampler.finished and batch.ends_pass:
+            self.pass_ends.append(time.perf_counter())
+        self.trainer.should_stop = len(self.pass_ends) > 5
+
+
+def pass_seconds(values: np.ndarray, k: int, sampler: str = "hybrid") -> float:
+    module = _Stopwatch(sampler, **({"n_components": k} if sampler == "hybrid" else {"burn_in": 2, "draws": 1}))
+    timed(partial(fit_array, module, values), 1)
+    return statistics.median(np.diff(module.pass_ends).tolist())
+
+
+def single_passes(n_rows: int) -> None:
+    for n_channels, k in SIZES:
+        data = make_synthetic(n_rows, n_channels, k)
+        values, steps = data.values, -(-n_rows // DEFAULT_BATCH_ROWS)
+        model = AdaptivePCA().fit(values)
+        scalar = partial(
+            scalar_pass, values, data.indicators, np.ascontiguousarray(1.5 * data.weights), np.full(k, 0.5), 0.25
+        )
+        seconds = {
+            "IncrementalPCA.fit": timed(partial(IncrementalPCA(k, batch_size=16384).fit, values))[0],
+            "Scalar sweep, one thread": timed(scalar, 3)[0],
+            "**Hybrid pass**": pass_seconds(values, k),
+            "Collapsed pass": pass_seconds(values, k, "collapsed"),
+            "A fit of one pass, with set-up and search": timed(partial(AdaptivePCA(max_steps=steps).fit, values), 3)[0],
+            "`transform`": timed(partial(model.transform, values))[0],
+            "`denoise`": timed(partial(model.denoise, values), 3)[0],
+        }
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        seconds["Hybrid pass, one thread"] = pass_seconds(values, k)
+        torch.set_num_threads(threads)
+        header(
+            f"D = {n_channels}, K = {k}", "Seconds", "µs a row", "/ IncrementalPCA", "/ scalar sweep", "/ hybrid pass"
+        )
+        for name, value in seconds.items():
+            row(name, value, 1e6 * value / n_rows, *(value / other for other in list(seconds.values())[:3]))
+
+
+def with_missing_values(n_rows: int) -> None:
+    ppca = import_extra("ppca_rs", "benchmark", "This section")
+    header("20 % missing", "Hybrid pass, seconds", "ppca-rs iteration, seconds", "Ratio")
+    for n_channels, k in SIZES:
+        values = make_synthetic(n_rows, n_channels, k, missing_share=0.2).values
+        dataset = ppca.Dataset(values)
+        theirs = timed(partial(ppca.PPCAModel.init(k, dataset).iterate, dataset), 3 if k < 10 else 1)[0]
+        ours = pass_seconds(values, k)
+        row(f"D = {n_channels}, K = {k}", ours, theirs, ours / theirs)
+
+
+def growth(n_rows: int) -> None:
+    header("N", "D", "K", "Pass, seconds", "µs a row", "Whole fit, seconds", "K found")
+    by_rows = [(n_rows // 10, 15, 8), (n_rows, 15, 8), (n_rows * 10, 15, 8)]
+    others = [(n_rows // 4, d, k) for d, k in ((32, 8), (128, 8), (128, 16), (128, 32), (128, 64))]
+    for n, n_channels, k in by_rows + others:
+        values = make_synthetic(n, n_channels, k).values
+        seconds = pass_seconds(values, k)
+        whole, model = timed(partial(AdaptivePCA(max_components=min(64, n_channels - 1)).fit, values), 1)
+        row(f"{n:,}", n_channels, k, seconds, 1e6 * seconds / n, whole, model.n_components_)
