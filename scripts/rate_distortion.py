@@ -54,7 +54,7 @@ STUDIES = [
     ),
     Study(
         "Daphnet", "mg", {"name": "daphnet", "flat": "keep"},
-        (6,), (80, 130, 220, 400), (6, 8, 10, 12), (2, 10, 50, 200),
+        (6,), (80, 130, 220, 400), (6, 8, 10), (2, 10, 50, 200),
     ),
     Study(
         "Simulated", "raw units", {"name": "simulated", "minutes": 10},
@@ -126,7 +126,7 @@ def lossy_curves(study: Study, recording: Recording, models: list[Features]) -> 
     # Fewer components cannot win once what they leave out exceeds the whole error of using all.
     truncated = [first(n_channels)]
     floors = np.sqrt(np.cumsum(variances) / n_channels)
-    truncated += [first(n_channels - 1 - i) for i in np.flatnonzero(floors[:-1] < truncated[0][:, 1].max())]
+    truncated += [first(n_channels - 1 - int(i)) for i in np.flatnonzero(floors[:-1] < truncated[0][:, 1].max())]
     rates = np.unique(np.concatenate([truncated[0][:, 0], study.rates]))
     best = np.fmin.reduce([error_at(each, rates) for each in truncated])
     return curves | {"PCA, best number of components": np.c_[rates, best][~np.isnan(best)]}
@@ -160,15 +160,18 @@ def draw(results: list[tuple[Study, dict[str, Curve]]], path: Path) -> None:
             colour = "C0" if name in (OURS, BOUNDED) else "0.35" if name == PLAIN else "C2" if "A-" in name else "C1"
             axes = bounded if name in (BOUNDED, PLAIN) else lossy
             n_alike = sum(line.get_color() == colour for line in axes.lines)
-            axes.plot(*curve.T, color=colour, ls=["-", ":", "--"][n_alike], marker=".", label=name.strip("`"))
-        lossy.set_title(f"{study.title}: the code alone")
-        bounded.set_title(f"{study.title}: every value within E")
-        for axes, ticks in ((lossy, (1, 1.5, 2, 3, 4, 5, 6, 8)), (bounded, (1, 3))):
-            axes.set(xlabel="bits a row", ylabel=f"RMSE, {study.unit}", yscale="log")
-            axes.yaxis.set(major_locator=LogLocator(subs=ticks), major_formatter="{x:g}")
-            axes.yaxis.set_minor_formatter(NullFormatter())
+            style: dict[str, Any] = (
+                {"lw": 5, "alpha": 0.45} if name == OURS else {"lw": 1.2, "ls": ["-", ":", "--"][n_alike]}
+            )
+            axes.plot(*curve.T, color=colour, marker=".", label=name.strip("`"), **style)
+        lossy.set(title=f"{study.title}: lossy", ylim=(0, None))
+        bounded.set(title=f"{study.title}: every value within E", yscale="log")
+        bounded.yaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
+        bounded.yaxis.set_minor_formatter(NullFormatter())
+        for axes in (lossy, bounded):
+            axes.set(xlabel="bits a row", ylabel=f"RMSE, {study.unit}")
             axes.grid(alpha=0.25)
-            axes.legend(fontsize=7.5, frameon=False)
+            axes.legend(fontsize=8, frameon=False, loc="lower left")
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)
 

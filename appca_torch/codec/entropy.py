@@ -84,7 +84,7 @@ def _walk(
     """
     n_rows, n_columns = errors.shape
     fast, slow = np.full(n_columns, 1.0), np.full(n_columns, 1.0)
-    n_done, n_raw, bits, n_bits = 0, 0, 0, 0
+    n_done, n_raw, n_bits, bits = 0, 0, 0, np.int64(0)
     for t in range(n_rows):
         seen, foreseen = 2.0, 2.0  # how this row's errors so far compare with their expected sizes
         fast_rate, slow_rate = max(1 / 4, 1.0 / (t + 1)), max(1 / 32, 1.0 / (t + 1))
@@ -95,7 +95,7 @@ def _walk(
             scale = 1.0 + 32.0 * (usual * math.sqrt(seen / foreseen))
             context = min(math.frexp(scale * scale * scale)[1] - 1, _CONTEXTS - 1)
             if writing:
-                size = token = abs(errors[t, c])
+                size = token = np.abs(errors[t, c])
                 n_low = 0
                 if size >= _DIRECT:
                     n_low = math.frexp(float(size))[1] - 2

@@ -70,14 +70,14 @@ class Header:
 
     @classmethod
     def _checked(cls, n_rows: Any, channels: Any, *optional: Any) -> "Header":
-        max_error, step, rate, clock, labels, sittings = [*optional, *[None] * (6 - len(optional))]
+        max_error, step, rate, clock, labels, sittings = optional + (None,) * (6 - len(optional))
         if isinstance(channels, int):
             require(channels <= MAX_CHANNELS)
             channels = _counted_names(channels)
         require(_is_count(n_rows) and _are_names(channels) and _are_names(labels or []))
         require(0 < len(set(channels)) == len(channels) <= MAX_CHANNELS)
         clock = clock if clock is None else Clock(*clock)
-        numbers = (max_error, step, rate, clock and clock.tick)
+        numbers = (max_error, step, rate, clock.tick if clock else None)
         require(all(number is None or (math.isfinite(number) and number >= 0) for number in numbers))
         require(clock is None or isinstance(clock.name, str))
         parts, start = [], 0

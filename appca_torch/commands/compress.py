@@ -25,7 +25,7 @@ from appca_torch.data.writing import FORMATS
 from appca_torch.errors import InputError
 from appca_torch.validation import check_number
 
-DEFAULT_STEP = 2.0
+DEFAULT_STEP = 1.0
 _STEPS = (1e-6, 1e6)
 
 
@@ -38,7 +38,7 @@ def run(
     options: Mapping[str, Any],
 ) -> None:
     step = DEFAULT_STEP if step is None else step
-    _check(output, max_error, step)
+    _check(inputs, output, max_error, step)
     given = read_model_input(model, inputs, {"flat": "keep", **options}, output)
     recording, features = given.raw, Features.of(given.model)
     print_notes([_left_out(given, options)])
@@ -60,14 +60,17 @@ def run(
     print(f"Wrote {len(recording.values):,} rows of {len(recording.channels)} channels to {output}.")
 
 
-def _check(output: Path, max_error: float | None, step: float) -> None:
+def _check(inputs: Sequence[str], output: Path, max_error: float | None, step: float) -> None:
     if max_error is not None:
         check_number("--max-error", max_error)
     if not _STEPS[0] <= step <= _STEPS[1]:
         raise InputError(f"--step must be a number from {_STEPS[0]:g} to {_STEPS[1]:g}, not {step!r}.")
     # With several inputs, a forgotten OUTPUT would make the last recording the file to replace.
-    if output.name.lower().endswith((*FORMATS, ".txt", ".ckpt")):
-        raise InputError(f"{output} is named like a table or a model. Give an OUTPUT such as walk.appca.")
+    like_input = output.suffix and output.suffix in {Path(name).suffix for name in inputs}
+    if like_input or output.name.lower().endswith(FORMATS):
+        raise InputError(
+            f"{output} is named like a recording, which compress will not overwrite. Give an OUTPUT such as walk.appca."
+        )
 
 
 def _left_out(given: ModelInput, options: Mapping[str, Any]) -> str:

@@ -108,7 +108,7 @@ def test_impossible_settings_are_refused(tmp_path, model, table, capsys, flag):
 
 
 def test_no_recording_is_overwritten(tmp_path, model, table, capsys):
-    walk, run = tmp_path / "walk.parquet", tmp_path / "run.dat"
+    walk, run = tmp_path / "walk.parquet", tmp_path / "run"
     table.write_csv(run)
     before = walk.read_bytes(), run.read_bytes()
     assert "overwrite" in failure(capsys, "compress", model, run, run)

@@ -30,8 +30,8 @@ def test_the_printed_error_is_the_real_one(tmp_path, capsys):
 
 
 def test_features_are_used_where_they_pay(tmp_path):
-    decoded, size = round_trip(tmp_path, ROWS)
-    without, size_without = round_trip(tmp_path, ROWS, n_features=0)
+    decoded, size = round_trip(tmp_path, ROWS, "--step", 2)
+    without, size_without = round_trip(tmp_path, ROWS, "--step", 2, n_features=0)
     assert size < 0.9 * size_without
     assert rmse(decoded, ROWS) < 1.1 * rmse(without, ROWS)
 
