@@ -45,13 +45,18 @@ def _convergence_lines(results: dict[str, Convergence], n_chains: int) -> list[s
     lines = ["", f"{'Worst entry of':<16}{'R-hat':>7}{'bulk ESS':>10}{'tail ESS':>10}"]
     for name, result in results.items():
         r_hat = "-" if np.isnan(result.r_hat) else f"{result.r_hat:.3f}"
-        lines.append(f"{name:<16}{r_hat:>7}{result.ess_bulk:10.0f}{result.ess_tail:10.0f}")
-    doubtful = [name for name, result in results.items() if result.r_hat > _MAX_R_HAT or result.ess_bulk < _MIN_ESS]
+        remark = "  (counts the transient features)" if name == "n_features" else ""
+        lines.append(f"{name:<16}{r_hat:>7}{result.ess_bulk:10.0f}{result.ess_tail:10.0f}{remark}")
+    doubtful = [
+        name
+        for name, result in results.items()
+        if name != "n_features" and (result.r_hat > _MAX_R_HAT or result.ess_bulk < _MIN_ESS)
+    ]
     limits = f"R-hat above {_MAX_R_HAT} or a bulk ESS below {_MIN_ESS}"
     if doubtful:
         lines.append(f"\n{limits}: {', '.join(doubtful)}. Raise model.thin or model.draws before you rely on these.")
     if n_chains == 1:
         lines.append("\nR-hat needs several chains: train with --multirun seed=0,1,2,3 and give all the models.")
     elif not doubtful:
-        lines.append(f"\nNothing has {limits}.")
+        lines.append(f"\nNothing that the exported model rests on has {limits}.")
     return lines

@@ -17,10 +17,15 @@ def live_rows(batch: Batch) -> tuple[Tensor, np.ndarray | None]:
     rows, slots = batch.rows, None if batch.slots is None else batch.slots.numpy()
     if batch.complete:
         return rows, slots
-    live = ~rows.isnan().all(1)
+    if rows.device.type == "cpu":  # NumPy starts no threads, and few rows are left to test after two channels
+        values, live = rows.numpy(), np.ones(len(rows), bool)
+        suspects = np.flatnonzero(np.isnan(values[:, 0]) & np.isnan(values[:, -1]))
+        live[suspects] = ~np.isnan(values[suspects]).all(1)
+    else:
+        live = ~rows.isnan().all(1).cpu().numpy()
     if live.all():
         return rows, slots
-    return rows[live], None if slots is None else slots[live.cpu().numpy()]
+    return rows[torch.from_numpy(live)], None if slots is None else slots[live]
 
 
 def add_up(group: Group, values: np.ndarray) -> np.ndarray:

@@ -51,7 +51,9 @@ def test_missing_values_follow_the_conditional_gaussian(sweep):
     state, row, count = state_of(5, 3), ROW.copy(), 20000
     gaps = np.isin(np.arange(5), [0, 2, 3])
     row[gaps] = np.nan
-    filled = sweep(torch.from_numpy(row).repeat(count, 1), np.full(count, 0b101), state, 0).rows.numpy()
+    neighbours = [ROW, np.where(np.arange(5) == 1, ROW, np.nan)]  # with fewer gaps and with more
+    rows = torch.from_numpy(np.array([row, *neighbours])).repeat(count, 1)
+    filled = sweep(rows, np.tile([0b101, 0b111, 0b010], count), state, 0).rows.numpy()[::3]
     assert (filled[:, ~gaps] == ROW[~gaps]).all()
     full = covariance(state, PATTERNS[0b101])
     gain = full[gaps][:, ~gaps] @ np.linalg.inv(full[~gaps][:, ~gaps])

@@ -1,4 +1,4 @@
-"""The sweep over rows, compiled for the CPU."""
+"""The Z step on complete rows and its sums, compiled for the CPU."""
 
 import math
 
@@ -142,68 +142,3 @@ def _draw_chunks(
                     lines[chunk, line, 2 + j * n_channels + i] = value
         for entry in range(len(scatters)):
             store(scatters, entry, 0.0)
-
-
-def draw_missing(rows: np.ndarray, patterns: np.ndarray, state: State, seed: int) -> tuple[np.ndarray, float]:
-    """The rows with their NaNs drawn given the patterns, and the log density of that draw."""
-    n_channels, n_features = state.weights.shape
-    filled, log_densities = rows.copy(), np.zeros(count_chunks(len(rows)))
-    weights = np.ascontiguousarray(state.weights * math.sqrt(state.shrinkage))
-    model = weights, state.noise_variance, 1 - state.shrinkage
-
-    def work(first: int, stop: int) -> None:
-        scratch = np.empty(n_channels, np.int64), np.empty((n_channels, n_channels + 1)), lane_array(1)
-        active = np.empty((2, n_features))
-        _fill_chunks(filled, patterns, *model, seed, first, stop, *scratch, active, log_densities)
-
-    run_chunks(work, len(rows))
-    return filled, float(log_densities.sum())
-
-
-@kernel
-def _fill_chunks(
-    rows: np.ndarray, patterns: np.ndarray, weights: np.ndarray, noise_variance: float, least_pivot: float,
-    seed: int, first: int, stop: int, gaps: np.ndarray, factor: np.ndarray, draws: np.ndarray,
-    active: np.ndarray, log_densities: np.ndarray,
-) -> None:  # fmt: skip
-    """With V the active columns of `weights`, a row has precision (I − V Vᵀ) / σy². `factor` takes the Cholesky
-    factor L of that matrix's block for the gaps, and in its last column the solution on its way."""
-    n_channels, n_features = weights.shape
-    on, projections = active[0], active[1]
-    for n in range(first * CHUNK_ROWS, min(stop * CHUNK_ROWS, len(rows))):
-        row, n_gaps = rows[n], 0
-        for d in range(n_channels):
-            gaps[n_gaps] = d
-            n_gaps += math.isnan(row[d])
-        if n_gaps == 0:
-            continue
-        for i in range(n_gaps):
-            row[gaps[i]] = 0.0
-        for k in range(n_features):
-            on[k], projections[k] = patterns[n] >> k & 1, 0.0
-        for d in range(n_channels):
-            for k in range(n_features):
-                projections[k] += row[d] * weights[d, k]
-        for i in range(n_gaps):
-            for j in range(i + 1):
-                entry = 1.0 if i == j else 0.0
-                for k in range(n_features):
-                    entry -= on[k] * weights[gaps[i], k] * weights[gaps[j], k]
-                for m in range(j):
-                    entry -= factor[i, m] * factor[j, m]
-                factor[i, j] = math.sqrt(max(entry, least_pivot)) if i == j else entry / factor[j, j]
-            entry = 0.0
-            for k in range(n_features):
-                entry += on[k] * weights[gaps[i], k] * projections[k]
-            for m in range(i):
-                entry -= factor[i, m] * factor[m, n_channels]
-            factor[i, n_channels] = entry / factor[i, i]
-        for i in range(n_gaps - 1, -1, -1):
-            store(draws, 0, uniform(seed, n * n_channels + i))
-            normal = math.sqrt(-2 * math.log(draws[0, 0])) * math.cos(2 * math.pi * draws[0, 1])
-            entry = factor[i, n_channels] + math.sqrt(noise_variance) * normal
-            for m in range(i + 1, n_gaps):
-                entry -= factor[m, i] * row[gaps[m]]
-            row[gaps[i]] = entry / factor[i, i]
-            precision = factor[i, i] ** 2 / (2 * math.pi * noise_variance)
-            log_densities[n // CHUNK_ROWS] += (math.log(precision) - normal**2) / 2

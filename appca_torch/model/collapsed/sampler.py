@@ -89,8 +89,9 @@ class CollapsedSampler:
         self.steps += 1
         totals = add_up(group, np.array([len(rows), swept.log_likelihood, swept.sums.counts.sum()])).tolist()
         report = StepReport(totals[0], totals[1], totals[2], births)
-        if batch.ends_pass:
-            report = self._end_pass(report, tracked=slots is not None)
+        if not batch.ends_pass:
+            return report
+        report = self._end_pass(report, tracked=slots is not None)
         extra = {f"acceptance/{move}": rate for move, rate in self.tally.rates().items()}
         extra |= {"model/lasting_features": float(self.latest[0]), "model/alpha": self.state.alpha}
         return replace(report, extra=extra)
@@ -126,11 +127,11 @@ class CollapsedSampler:
         sums = Sums(totals[:-1].reshape(current.lines.shape))
         if not sums.rows:
             return report
-        lasting_by = margins(
+        margin = margins(
             before, sums.rows, sums.evidence(before), sums.counts, sums.energies(before.weights),
             self.settings.min_gain,
         )  # fmt: skip
-        self._keep(lasting_by, totals[-1] / sums.rows)
+        self._keep(margin, totals[-1] / sums.rows)
         if len(empty := np.flatnonzero(sums.counts == 0)):
             restored = add_up(group, np.array([current.restore(k, self.patterns) for k in empty]))
             # Without slots the old rows are unknown, but their sums still hold if they were complete.
@@ -139,7 +140,7 @@ class CollapsedSampler:
         rows = add_up(group, current.reservoir.rows * own[:, None])
 
         # One process draws for all: on unlike processors, rounding would send their chains apart.
-        drawn = self._draw(sums, lasting_by, rows, rng) if group.rank == 0 else None
+        drawn = self._draw(sums, margin, rows, rng) if group.rank == 0 else None
         state, lines, origins, tally = group.gather(drawn)[0]  # type: ignore[misc]
         dead = np.setdiff1d(np.arange(before.n_features), origins)
         if len(dead):
@@ -155,23 +156,23 @@ class CollapsedSampler:
         self._begin(state, Sums(lines))
         return replace(report, births=report.births + int((origins < 0).sum()), deaths=len(dead))
 
-    def _keep(self, lasting_by: np.ndarray, log_likelihood: float) -> None:
-        lasting = (lasting_by > 0) | (self.settings.n_components is not None)
+    def _keep(self, margin: np.ndarray, log_likelihood: float) -> None:
+        lasting = (margin > 0) | (self.settings.n_components is not None)
         self.latest = pack_draw(self.state, lasting, log_likelihood, self.cap)
         since = self.passes + 1 - self.settings.burn_in
         if since > 0 and since % self.settings.thin == 0:
             self.kept.append(self.latest)
 
     def _draw(
-        self, sums: Sums, lasting_by: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+        self, sums: Sums, margin: np.ndarray, rows: np.ndarray, rng: np.random.Generator
     ) -> tuple[State, np.ndarray, np.ndarray, Tally]:
         """Everything but Z. Returns the state, its sums, the origins as `jump` gives them, and the tally."""
         settings, state, tally = self.settings, self.state, Tally()
         free = settings.n_components is None
         guiding = free and self.passes < settings.guided_passes
         alive = (sums.counts > 0) | (not free)
-        if guiding and self.passes >= _GRACE and (lasting_by < 0).any():
-            alive[lasting_by.argmin()] = False
+        if guiding and self.passes >= _GRACE and (margin < 0).any():
+            alive[margin.argmin()] = False
         state, sums, origins = state.select(alive), sums.select(alive), np.flatnonzero(alive)
         if free and not guiding:
             log_rate = math.log(state.alpha) - settings.min_gain * sums.rows

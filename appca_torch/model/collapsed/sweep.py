@@ -42,7 +42,8 @@ def fresh_patterns(rows: Tensor, state: State, seed: int) -> np.ndarray:
 
 
 def sweep_compiled(rows: Tensor, patterns: np.ndarray | None, state: State, seed: int) -> Sweep:
-    from appca_torch.model.collapsed.kernels import draw_indicators, draw_missing
+    from appca_torch.model.collapsed.filling import draw_missing
+    from appca_torch.model.collapsed.kernels import draw_indicators
 
     values, log_density = np.ascontiguousarray(rows.numpy(), np.float64), 0.0
     if patterns is not None:
