@@ -114,7 +114,7 @@ def _walk(
                 size = token = np.int64(tokens[places[context]])
                 places[context] += 1
                 if token:
-                    n_low = 0 if token < _DIRECT else token // 2 - 5
+                    n_low = 0 if token < _DIRECT else token // 2 - 5  # type: ignore[assignment]
                     while n_bits <= n_low:
                         if n_raw == len(raw):
                             return -1
