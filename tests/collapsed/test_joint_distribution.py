@@ -61,7 +61,7 @@ def statistics(state, on, rows):
 
 def chain(state, on, rng, length, **settings):
     """Yields the state, Z and the rows after each pass."""
-    context = context_of(torch.zeros(N, D), n_rows=100)  # n_rows only lifts the cap
+    context = context_of(torch.zeros(N, D), int(rng.integers(2**31)), n_rows=100)  # n_rows only lifts the cap
     sampler = CollapsedSampler(CollapsedSettings(max_components=D, burn_in=0, draws=1, **settings), context)
     sampler._begin(state)
     sampler.steps = sampler.passes = 1
