@@ -62,10 +62,10 @@ def build_parser() -> argparse.ArgumentParser:
     compress = model_command("compress", "write a recording as a small, self-contained file")
     compress.add_argument("output", metavar="OUTPUT", type=Path, help="the file to write, such as walk.appca")
     quality = compress.add_mutually_exclusive_group()
-    quality.add_argument("--max-error", type=float, metavar="E", help="bring every value back within E, in raw units")
     quality.add_argument(
-        "--step", type=float, metavar="S", help="quantiser step in noise deviations; larger is smaller"
+        "--max-error", type=float, metavar="E", help="keep every value within E raw units; 0 is lossless"
     )
+    quality.add_argument("--step", type=float, metavar="S", help="quantiser step in noise deviations; default 1")
     decompress = command("decompress", "restore a compressed recording")
     decompress.add_argument("file", metavar="FILE", type=Path, help="a file from `appca compress`")
     decompress.add_argument("output", metavar="OUTPUT", type=Path, help=_OUTPUT)

@@ -52,7 +52,7 @@ def _sources_checksum() -> int:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and without reference counts, so the function cannot allocate."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     # Numba's cache notices changes to the function's own file only, and not to the parts that it calls.
     function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
@@ -63,7 +63,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def part(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {
+        "error_model": "numpy",
+        "_nrt": False,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": True,
+    }
     return numba.njit(**options)(function)
 
 
