@@ -29,7 +29,7 @@ class AdaptivePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         random_state: fixes the result.
         alpha: the concentration of the Indian buffet process.
         min_gain: the nats per row that a feature must earn.
-        batch_size: rows per step; by default 8,192.
+        batch_size: rows per step; by default about a million values.
         max_steps: stop after this many steps, converged or not.
 
     Attributes:

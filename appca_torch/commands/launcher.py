@@ -4,6 +4,7 @@ Lightning would start them by running the command line again, which under `--mul
 Here each worker is handed one resolved config, and ends as soon as its launcher or any other worker does.
 """
 
+import gc
 import json
 import os
 import signal
@@ -12,7 +13,9 @@ import subprocess
 import sys
 import threading
 import time
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from appca_torch.commands.failures import exit_on_failure
@@ -20,6 +23,16 @@ from appca_torch.errors import InputError, Interrupted
 from appca_torch.validation import check_integer
 
 _GRACE_SECONDS = 5  # for the others to end by themselves once a worker has
+
+
+def import_training() -> ModuleType:
+    """Import Lightning and the rest, and spare the collector their objects, now and at exit: it saves a second."""
+    if "lightning" not in sys.modules:
+        gc.disable()
+        import_module("appca_torch.commands.train_run")
+        gc.freeze()
+        gc.enable()
+    return import_module("appca_torch.commands.train_run")
 
 
 def needs_launch(trainer: dict[str, Any]) -> bool:
@@ -115,9 +128,7 @@ def _work() -> None:
 
     threading.Thread(target=follow_launcher, daemon=True).start()
     with exit_on_failure():
-        from appca_torch.commands.train_run import train
-
-        train(config, Path(folder))
+        import_training().train(config, Path(folder))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from appca_torch.commands.failures import exit_on_failure
-from appca_torch.commands.launcher import launch, needs_launch
+from appca_torch.commands.launcher import import_training, launch, needs_launch
 from appca_torch.data.settings import check_keys
 from appca_torch.errors import InputError
 
@@ -57,9 +57,7 @@ def _run_job(config: DictConfig) -> None:
     if needs_launch(plain["trainer"]):
         launch(plain, folder)
     else:
-        from appca_torch.commands.train_run import train
-
-        train(plain, folder)
+        import_training().train(plain, folder)
 
 
 def _quote_path(word: str) -> str:

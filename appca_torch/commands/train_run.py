@@ -12,7 +12,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 
 from appca_torch.commands import train_outputs
-from appca_torch.commands.train_setup import limit_passes, make_module, make_trainer, resume_path
+from appca_torch.commands.train_setup import fit_to_data, make_module, make_trainer, resume_path
 from appca_torch.data.loading import TrainingData, load_training_data
 from appca_torch.errors import InputError
 from appca_torch.training.datamodule import RowsDataModule
@@ -38,6 +38,7 @@ def train(config: dict[str, Any], folder: Path) -> None:
         if trainer.is_global_zero:
             print("\n".join(data.description), end="\n\n", flush=True)
         rows = _data_module(config, data, trainer)
+        fit_to_data(trainer, config, module, rows.share(rows.train).plan.n_batches)
 
         started = time.perf_counter()
         try:
@@ -63,7 +64,6 @@ def _data_module(config: dict[str, Any], data: TrainingData, trainer: Trainer) -
         preparation=data.preparation.to_dict(),
     )
     rows.trainer = trainer
-    limit_passes(trainer, config["trainer"].get("max_epochs"), rows.share(rows.train).plan.n_batches)
     monitors = [str(getattr(callback, "monitor", "")) for callback in trainer.callbacks]  # type: ignore[attr-defined]
     if not len(data.validation) and any(monitor.startswith("val/") for monitor in monitors):
         raise InputError("A callback monitors the validation rows, and there are none. Set data.validation above 0.")

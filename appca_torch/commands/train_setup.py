@@ -53,7 +53,7 @@ def resume_path(config: dict[str, Any]) -> Path | None:
 
 
 def make_trainer(config: dict[str, Any], folder: Path, callbacks: list[Callback]) -> Trainer:
-    """`max_epochs` is left to `limit_passes`, which needs the data."""
+    """What depends on the length of a pass is left to `fit_to_data`."""
     check_keys(config["callbacks"], ("checkpoint_every_n_steps", "extra"), "callbacks.")
     arguments = _checked_arguments(dict(config["trainer"]))
     if "TORCHELASTIC_RUN_ID" in os.environ:
@@ -92,11 +92,14 @@ def make_trainer(config: dict[str, Any], folder: Path, callbacks: list[Callback]
         ) from error
 
 
-def limit_passes(trainer: Trainer, max_epochs: int | None, steps_per_pass: int) -> None:
-    """Count passes in steps, which a resume restores exactly wherever in a pass it stopped."""
-    if max_epochs is not None and max_epochs > 0:
+def fit_to_data(trainer: Trainer, config: dict[str, Any], module: APPCA, steps_per_pass: int) -> None:
+    max_epochs = config["trainer"].get("max_epochs")
+    if max_epochs is not None and max_epochs > 0:  # as steps, which a resume restores exactly in mid-pass
         limit = max_epochs * steps_per_pass
         trainer.fit_loop.epoch_loop.max_steps = limit if trainer.max_steps < 0 else min(limit, trainer.max_steps)
+    if config["trainer"].get("val_check_interval") is None and trainer.check_val_every_n_epoch is None:
+        steps = module.settings.planned_passes * steps_per_pass
+        trainer.val_check_interval = max(20, (steps if trainer.max_steps < 0 else min(steps, trainer.max_steps)) // 50)
 
 
 def _checked_arguments(arguments: dict[str, Any]) -> dict[str, Any]:

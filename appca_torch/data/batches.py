@@ -4,10 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-DEFAULT_BATCH_ROWS = 8192
 _MAX_BLOCK_ROWS = 64  # long enough to read a memory-mapped file efficiently
 _BLOCKS_PER_BATCH = 512  # enough for a batch to sample every activity
 _STRETCH_ROWS = 2**18
+
+
+def large_batch_rows(n_channels: int) -> int:
+    """About a million values, beside which the Trainer's cost for each step no longer shows."""
+    return max(8192, 2**20 // n_channels // 1024 * 1024)
+
+
+def default_batch_rows(n_rows: int, n_channels: int) -> int:
+    """Up to a large batch, but about 40 steps a pass, which is enough to watch a fit converge."""
+    return min(max(n_rows // 40, 8192), large_batch_rows(n_channels))
 
 
 class BlockPlan:
@@ -31,7 +40,7 @@ class BlockPlan:
         self._shuffled: tuple[int, np.ndarray] | None = None
 
     def slots(self, step: int) -> np.ndarray:
-        """The slots of a step's batch, in increasing order."""
+        """The slots of a step's batch, block by block in random order."""
         n_passes, batch = divmod(step, self.n_batches)
         if self._shuffled is None or self._shuffled[0] != n_passes:
             generator = np.random.default_rng([self._seed, self._rank, n_passes])
@@ -39,9 +48,10 @@ class BlockPlan:
                 n_passes,
                 generator.permutation(np.arange(-(-self.n_slots // self._block), dtype=np.uint32)),
             )
-        blocks = np.sort(self._shuffled[1][batch :: self.n_batches]).astype(np.int64)
+        blocks = self._shuffled[1][batch :: self.n_batches].astype(np.int64)
         slots = (blocks[:, None] * self._block + np.arange(self._block)).ravel()
-        return slots[: slots.searchsorted(self.n_slots)]
+        reaches_the_end = (blocks.max(initial=0) + 1) * self._block > self.n_slots
+        return slots[slots < self.n_slots] if reaches_the_end else slots
 
     def rows(self, slots: np.ndarray) -> np.ndarray:
         """The recording's row numbers for `slots`."""

@@ -14,7 +14,7 @@ from appca_torch.model.inference import best_code, code_error, in_parts, posteri
 from appca_torch.model.named_columns import as_tensor, default_channels, match_channels
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.scaling import Scaling, widest_float
-from appca_torch.model.tracing import is_symbolic
+from appca_torch.model.tracing import is_symbolic, suits_numpy
 from appca_torch.validation import check_integer
 
 _PART_VALUES = 2**19  # input values handled at a time
@@ -90,8 +90,14 @@ class Encoder(nn.Module):
     def forward(self, y: Any, channels: Names = None) -> Tensor:
         """[..., K]: the code under each row's most probable pattern; zero where a feature is off."""
         parameters, lengths = self._model(), self._components_and_lengths()[1]
-        zero = lengths.new_zeros(())  # added, so that no code reads −0.0
-        return self._map(y, channels, lambda _, rows: zero.addcmul(best_code(rows, parameters)[1], lengths))
+
+        def in_raw_units(_: Tensor, rows: Tensor) -> Tensor:
+            code = best_code(rows, parameters)[1]
+            if suits_numpy(code):
+                return torch.from_numpy(code.numpy() * lengths.numpy(force=True))
+            return code * lengths
+
+        return self._map(y, channels, in_raw_units)
 
     def decode(self, code: Any) -> Tensor:
         """[..., K] codes to [..., D] rows in raw units."""
@@ -213,7 +219,10 @@ class Encoder(nn.Module):
         dtype = self._result_dtype(y)
 
         def apply(raw: Tensor) -> Tensor:
-            return function(raw, self._standardise(raw)).to(dtype)
+            result = function(raw, self._standardise(raw))
+            if dtype == torch.float32 and suits_numpy(result):
+                return torch.from_numpy(result.numpy().astype("float32"))
+            return result.to(dtype)
 
         return self._over_rows(y, apply)
 

@@ -10,10 +10,9 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from appca_torch.model.indicators import sample_indicators
+from appca_torch.model.indicators import KeptPatterns, sample_indicators
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed
 from appca_torch.model.sampler import Batch, Context, Outcome, Settings, StepReport
@@ -29,7 +28,6 @@ _MAX_STEPS_PER_CHECK = 50  # of the search, so that small batches do not starve 
 _TRIES_AT_CAP = 3
 _MAX_SETTLING_CHECKS = 40
 _AVERAGED_UPDATES = 20
-_PATTERN_TYPES = (torch.int8, torch.int16, torch.int32, torch.int64)
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,10 @@ class HybridSettings(Settings):
         check_choice("births", self.births, ("guided", "ibp"))
         check_number("tolerance", self.tolerance)
         check_integer("passes", self.passes, 1)
+
+    @property
+    def planned_passes(self) -> int:
+        return self.passes if self.births == "ibp" else 1
 
 
 @dataclass
@@ -65,8 +67,7 @@ class HybridSampler:
         self._settings, self._context = settings, context
         self._cap = settings.cap(context.n_rows, context.n_channels)
         self._progress = _Progress()
-        narrowest = next(kind for kind in _PATTERN_TYPES if torch.iinfo(kind).bits >= self._cap)
-        self._patterns = torch.zeros(context.n_slots, dtype=narrowest, device=context.probe.device)
+        self._patterns = KeptPatterns(context.n_slots, self._cap, context.probe.device)
         self._statistics: Statistics | None = None
         self.parameters = Parameters.noise_only(context.n_channels)
 
@@ -75,23 +76,14 @@ class HybridSampler:
         return self._progress.phase == "finished"
 
     def step(self, batch: Batch) -> StepReport:
-        progress, births, deaths = self._progress, 0, 0
-        if not progress.steps:
-            births, _ = self._adopt(self._search().open(self._context.start))
-        fresh = self._sample(batch)
-        if fresh.rows:
-            self._update(fresh)
-        progress.steps += 1
-        progress.steps_since_check += 1
-        due = progress.updates_since_check >= _UPDATES_PER_CHECK
-        if progress.phase == "searching" and (due or progress.steps_since_check >= _MAX_STEPS_PER_CHECK):
-            born, deaths = self._review()
-            births += born
-        elif progress.phase == "settling" and due:
-            self._check_convergence()
+        # Early on, more updates are worth more than exact ones, so a large batch is taken in pieces.
+        in_pieces = self._progress.phase in ("searching", "settling") and self._context.group.size == 1
+        n_pieces = max(1, round(len(batch.rows) / self._memory_rows)) if in_pieces else 1
+        slots = [None] * n_pieces if batch.slots is None else batch.slots.tensor_split(n_pieces)
+        reports = list(map(self._advance, batch.rows.tensor_split(n_pieces), slots))
         if batch.ends_pass:
-            progress.cold_passes = max(0, progress.cold_passes - 1)
-        return StepReport(fresh.rows, fresh.log_likelihood, float(fresh.active.sum()), births, deaths)
+            self._progress.cold_passes = max(0, self._progress.cold_passes - 1)
+        return StepReport(*map(sum, zip(*reports, strict=True)))
 
     def passes_left(self) -> float:
         """At the least."""
@@ -112,7 +104,7 @@ class HybridSampler:
         return {
             "parameters": self.parameters.as_dict(),
             "statistics": None if self._statistics is None else self._statistics.sums,
-            "patterns": self._patterns.cpu(),
+            "patterns": self._patterns.words.cpu(),
             "progress": asdict(self._progress),
         }
 
@@ -120,7 +112,7 @@ class HybridSampler:
         self.parameters = Parameters(**state["parameters"])
         if state["statistics"] is not None:
             self._statistics = Statistics(state["statistics"], *self.parameters.weights.shape)
-        self._patterns = state["patterns"].to(self._patterns.device, copy=True)
+        self._patterns.words.copy_(state["patterns"])
         self._progress = _Progress(**state["progress"])
 
     @property
@@ -134,14 +126,31 @@ class HybridSampler:
         rarest = self.parameters.usage.numpy().min(initial=1.0)
         return min(self._context.n_rows, max(_MEMORY_ROWS, _ROWS_PER_FEATURE / float(rarest)))
 
-    def _sample(self, batch: Batch) -> Statistics:
+    def _advance(self, rows: Tensor, slots: Tensor | None) -> tuple[float, float, float, int, int]:
+        """One update, and any check that falls due. Returns the fields of a `StepReport`."""
+        progress, births, deaths = self._progress, 0, 0
+        if not progress.steps:
+            births, _ = self._adopt(self._search().open(self._context.start))
+        fresh = self._sample(rows, slots)
+        if fresh.rows:
+            self._update(fresh)
+        progress.steps += 1
+        progress.steps_since_check += 1
+        due = progress.updates_since_check >= _UPDATES_PER_CHECK
+        if progress.phase == "searching" and (due or progress.steps_since_check >= _MAX_STEPS_PER_CHECK):
+            born, deaths = self._review()
+            births += born
+        elif progress.phase == "settling" and due:
+            self._check_convergence()
+        return fresh.rows, fresh.log_likelihood, float(fresh.active.sum()), births, deaths
+
+    def _sample(self, rows: Tensor, slots: Tensor | None) -> Statistics:
         context = self._context
         seed = derive_seed(context.seed, "indicators", self._progress.steps, context.group.rank)
-        slots = None if batch.slots is None else batch.slots.to(self._patterns.device)
-        start = None if slots is None or self._progress.cold_passes else self._patterns.index_select(0, slots).long()
-        patterns, fresh = sample_indicators(batch.rows, start, self.parameters, seed, gaps=context.gaps)
+        start = None if slots is None or self._progress.cold_passes else self._patterns.read(slots)
+        patterns, fresh = sample_indicators(rows, start, self.parameters, seed, gaps=context.gaps)
         if slots is not None:
-            self._patterns.index_copy_(0, slots, patterns.to(self._patterns.dtype))
+            self._patterns.write(slots, patterns)
         return replace(fresh, sums=context.group.sum(fresh.sums))
 
     def _update(self, fresh: Statistics) -> None:
@@ -153,7 +162,7 @@ class HybridSampler:
         if progress.phase in ("averaging", "finished"):
             keep = 1.0
             progress.averaged_rows += fresh.rows
-            if progress.averaged_rows >= self._context.n_rows and progress.updates_since_check >= _AVERAGED_UPDATES:
+            if progress.averaged_rows >= max(self._context.n_rows, _AVERAGED_UPDATES * memory):
                 progress.phase = "finished"
         self.parameters, self._statistics = maximise(self._statistics.plus(fresh, keep), self.parameters)
 

@@ -20,6 +20,29 @@ def pack(on: Tensor) -> Tensor:
     return (on.long() << torch.arange(on.shape[1], device=on.device)).sum(1)
 
 
+class KeptPatterns:
+    """Z between passes: one word a row on the device, as narrow as `max_features` allows.
+
+    On the CPU it is indexed through NumPy. torch would wake its threads, which then spin beside the kernel's.
+    """
+
+    def __init__(self, n_rows: int, max_features: int, device: torch.device) -> None:
+        kinds = (torch.int8, torch.int16, torch.int32, torch.int64)
+        narrowest = next(kind for kind in kinds if torch.iinfo(kind).bits >= max_features)
+        self.words = torch.zeros(n_rows, dtype=narrowest, device=device)
+
+    def read(self, slots: Tensor) -> Tensor:
+        if self.words.is_cpu:
+            return torch.from_numpy(self.words.numpy().take(slots.numpy()).astype("int64"))
+        return self.words[slots].long()
+
+    def write(self, slots: Tensor, patterns: Tensor) -> None:
+        if self.words.is_cpu:
+            self.words.numpy()[slots.numpy()] = patterns.numpy()
+        else:
+            self.words[slots] = patterns.to(self.words.dtype)
+
+
 def sample_indicators(
     rows: Tensor, patterns: Tensor | None, parameters: Parameters, seed: int, *, gaps: bool, scans: int = 1
 ) -> tuple[Tensor, Statistics]:
@@ -31,7 +54,7 @@ def sample_indicators(
         gaps: whether rows may hold NaN. It sets the length of the statistics, so processes must agree on it.
     """
     if patterns is None:
-        patterns, scans = torch.full((len(rows),), ALL_ON, device=rows.device), scans + 1
+        patterns, scans = torch.tensor(ALL_ON, device=rows.device).expand(len(rows)), scans + 1
     run = sample_compiled if rows.device.type == "cpu" else sample_in_torch
     return run(rows, patterns, parameters, seed, gaps, scans)
 
@@ -43,9 +66,9 @@ def sample_compiled(
     from appca_torch.model.kernels.packs import kernel_model
 
     shape = parameters.n_channels, parameters.n_features
-    result = patterns.numpy().copy()
     values = rows.double().contiguous().numpy()
-    sums = gibbs_sums(values, result, kernel_model(parameters), scans, seed, Statistics.length(*shape, gaps))
+    length = Statistics.length(*shape, gaps)
+    result, sums = gibbs_sums(values, patterns.numpy(), kernel_model(parameters), scans, seed, length)
     return torch.from_numpy(result), Statistics(torch.from_numpy(sums), *shape)
 
 

@@ -7,6 +7,7 @@ the averages from expectation propagation. CPU rows that need no gradient take t
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain, starmap
 from typing import NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from appca_torch.model import enumeration, propagation
 from appca_torch.model.climbing import climb
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.sweeping import project
-from appca_torch.model.tracing import is_symbolic
+from appca_torch.model.tracing import is_symbolic, suits_numpy
 
 EXACT_FEATURES = 12
 _TORCH_ENTRIES = 2**19  # of the largest temporary on the torch path
@@ -107,9 +108,11 @@ def in_parts(function: Callable[..., Tensor], size: int, *tensors: Tensor, recom
             function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
         return torch.cat([first, *(function(*part) for part in parts)])
     result = first.new_empty((len(tensors[0]), *first.shape[1:]))
-    result[:size] = first
-    for place, part in zip(result.split(size)[1:], parts, strict=True):
-        place.copy_(function(*part))
+    for place, values in zip(result.split(size), chain([first], starmap(function, parts)), strict=True):
+        if suits_numpy(values):
+            place.numpy()[:] = values.numpy()
+        else:
+            place.copy_(values)
     return result
 
 

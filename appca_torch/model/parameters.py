@@ -1,5 +1,6 @@
 """The parameters of y = W (x ⊙ z) + noise, for centred and scaled rows."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +68,8 @@ class Parameters:
         return replace(ordered, weights=torch.where(largest < 0, -ordered.weights, ordered.weights))
 
     def is_finite(self) -> bool:
-        return bool((self.weights.sum() + self.usage.sum() + self.noise_variance + self.latent_variance).isfinite())
+        sums = float(self.weights.sum()), float(self.usage.sum()), self.noise_variance, self.latent_variance
+        return math.isfinite(sum(sums))
 
     def as_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -100,6 +100,11 @@ class Settings:
         check_number("alpha", self.alpha, positive=True)
         check_number("min_gain", self.min_gain)
 
+    @property
+    def planned_passes(self) -> int:
+        """The passes over the data that a fit will take, at the least."""
+        return 1
+
     def cap(self, n_rows: int, n_channels: int) -> int:
         """The most features that a fit may hold."""
         if self.n_components is not None:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from appca_torch.errors import InputError
+from appca_torch.model.kernels.threads import run_copy
+from appca_torch.model.tracing import suits_numpy
 
 CONSTANT = -1
 _INFINITE = "holds infinite values. Replace them with NaN, which counts as missing."
@@ -61,15 +63,17 @@ class Scaling:
         if raw.device.type == "cpu" and not raw.requires_grad and not torch.compiler.is_compiling():
             from appca_torch.model.kernels.channels import standardise_rows
 
-            rows = torch.from_numpy(np.empty((len(raw), len(self.modelled))))
-            finite = standardise_rows(_float_array(raw), *self._kernel_arguments, rows.numpy())
+            values, result, verdicts = _float_array(raw), np.empty((len(raw), len(self.modelled))), list[bool]()
+            arguments = self._kernel_arguments
+            run_copy(lambda span: verdicts.append(standardise_rows(values[span], *arguments, result[span])), len(raw))
+            rows, finite = torch.from_numpy(result), all(verdicts)
         else:
             rows = raw.to(widest_float(raw.device))
             rows = ((rows - rows.new_tensor(self.mean)) / rows.new_tensor(self.scale))[:, self.modelled]
             if torch.compiler.is_compiling():
                 return rows, False
             finite = bool(rows.isfinite().all())
-        if not finite and rows.isinf().any():
+        if not finite and _has_infinity(rows):
             raise InputError(f"The input {_INFINITE}")
         return rows, finite
 
@@ -95,6 +99,10 @@ class Scaling:
 
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def _has_infinity(rows: Tensor) -> bool:
+    return bool(np.isinf(rows.numpy()).any() if suits_numpy(rows) else rows.isinf().any())
 
 
 def _float_array(raw: Tensor) -> np.ndarray:

@@ -46,9 +46,7 @@ def pivots(diagonal: Tensor, on: Tensor, ridge: float) -> Tensor:
 def log_evidence(pivot: Tensor, last: Tensor, on: Tensor, parameters: Parameters) -> Tensor:
     """log p(y | z_k = 1, the rest) − log p(y | z_k = 0, the rest), from the pivot and the last row's entry."""
     log_schur = torch.where(on, -1.0, 1.0) * pivot.abs().log()
-    return 0.5 * (
-        last.square() / (pivot.abs() * parameters.noise_variance) - log_schur + math.log(parameters.ridge)
-    )
+    return 0.5 * (last.square() / (pivot.abs() * parameters.noise_variance) - log_schur + math.log(parameters.ridge))
 
 
 def sweep(matrix: Tensor, chosen: Tensor, pivot: Tensor) -> Tensor:

@@ -12,3 +12,12 @@ def is_symbolic(tensor: Tensor) -> bool:
         or torch._C._are_functorch_transforms_active()
         or tensor.is_meta
     )
+
+
+def suits_numpy(values: Tensor) -> bool:
+    """Whether light work on `values` can go through NumPy.
+
+    Between two kernels that is much faster: torch would wake its threads, which then spin beside the kernel's.
+    """
+    is_float = values.dtype in (torch.float32, torch.float64)
+    return values.is_cpu and is_float and not values.requires_grad and not is_symbolic(values)

@@ -10,7 +10,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from appca_torch.data.batches import DEFAULT_BATCH_ROWS, BlockPlan
+from appca_torch.data.batches import BlockPlan, default_batch_rows
+from appca_torch.model.kernels.threads import run_copy
 from appca_torch.validation import check_integer
 
 
@@ -28,8 +29,9 @@ class RowShare(Dataset[RowBatch]):
 
     def __getitem__(self, step: int) -> RowBatch:
         slots = self.plan.slots(step)
-        raw = torch.from_numpy(self.values.take(self.plan.rows(slots), 0))
-        return RowBatch(raw, torch.from_numpy(slots), (step + 1) % self.plan.n_batches == 0)
+        rows, raw = self.plan.rows(slots), np.empty((len(slots), self.values.shape[1]), self.values.dtype)
+        run_copy(lambda span: self.values.take(rows[span], 0, raw[span], mode="clip"), len(rows))  # "raise" buffers
+        return RowBatch(torch.from_numpy(raw), torch.from_numpy(slots), (step + 1) % self.plan.n_batches == 0)
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class RowsDataModule(LightningDataModule):
         self.values = np.ascontiguousarray(values)
         self.train = np.array([[0, len(values)]]) if train is None else train
         self.validation = np.zeros((0, 2), np.int64) if validation is None else validation
-        self.batch_size = DEFAULT_BATCH_ROWS if batch_size is None else batch_size
+        default = default_batch_rows(int(np.diff(self.train).sum()), values.shape[1])
+        self.batch_size = default if batch_size is None else batch_size
         check_integer("batch_size", self.batch_size, 1)
         self.seed, self.channels, self.scale_groups, self.preparation = (
             seed,

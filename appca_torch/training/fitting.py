@@ -67,7 +67,7 @@ class Fitting:
         """For a progress bar. While the guided search runs, this is the fewest steps that the fit could take."""
         if isinstance(self.sampler, HybridSampler):
             return self.steps + math.ceil(self.sampler.passes_left() * steps_per_pass)
-        return max(self.steps, self._settings.passes * steps_per_pass)  # type: ignore[attr-defined]
+        return max(self.steps, self._settings.planned_passes * steps_per_pass)
 
     def step(self, raw: Tensor, slots: Tensor | None, ends_pass: bool) -> float:
         """Returns the number of rows that all processes handled."""

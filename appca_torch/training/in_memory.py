@@ -4,6 +4,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from appca_torch.data.batches import large_batch_rows
 from appca_torch.training.datamodule import RowsDataModule
 from appca_torch.training.module import APPCA
 from appca_torch.training.quiet import quiet_lightning
@@ -31,6 +32,7 @@ def fit_array(
     batch_size: int | None = None,
     max_steps: int = -1,
 ) -> None:
+    batch_size = large_batch_rows(values.shape[1]) if batch_size is None else batch_size
     data = RowsDataModule(values, batch_size=batch_size, seed=module.hparams["seed"], channels=channels)
     with quiet_lightning():
         silent_trainer(max_steps).fit(module, datamodule=data)

@@ -14,7 +14,9 @@ from appca_torch.errors import Interrupted
 from appca_torch.training.checkpoint import read_checkpoint, write_checkpoint
 from appca_torch.validation import check_integer
 
-_WORK_PER_WRITE = 10  # a long recording's checkpoint is large; training gets this many times a write's time
+# A long recording's checkpoint is large, so regular writes get only a share of the run's time.
+_WRITING_SHARE = 0.05
+_WRITING_ALLOWANCE = 2.0  # seconds
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -33,17 +35,19 @@ class LastCheckpoint(Callback):
     def __init__(self, path: Path, every_n_steps: int) -> None:
         check_integer("callbacks.checkpoint_every_n_steps", every_n_steps, 1)
         self._path, self._every_n_steps = path, every_n_steps
-        self._not_before = 0.0
+        self._started = self._spent = 0.0
         self._signal = 0
         self._handlers: dict[int, Any] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._started = time.monotonic()
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         step = trainer.global_step
-        due = (step == 1 or step % self._every_n_steps == 0) and time.monotonic() >= self._not_before
+        affordable = self._spent <= _WRITING_ALLOWANCE + _WRITING_SHARE * (time.monotonic() - self._started)
+        due = (step == 1 or step % self._every_n_steps == 0) and affordable
         # Saving is a collective act, so the processes vote: the first keeps the time, and any may hold a signal.
         votes = [
             due and trainer.is_global_zero,
@@ -54,8 +58,7 @@ class LastCheckpoint(Callback):
         if save or interrupt or terminate:
             started = time.monotonic()
             trainer.save_checkpoint(self._path, weights_only=False)
-            spent = time.monotonic() - started
-            self._not_before = started + (1 + _WORK_PER_WRITE) * spent if spent > 0.1 else 0.0
+            self._spent += time.monotonic() - started
         if interrupt or terminate:
             self._stop(trainer, signal.SIGTERM if terminate else signal.SIGINT)
 

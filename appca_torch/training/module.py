@@ -54,8 +54,8 @@ class APPCA(LightningModule):
     def __init__(self, sampler: str = "hybrid", seed: int = 0, **settings: Any) -> None:
         super().__init__()
         check_integer("seed", seed, 0)
-        self._settings = make_settings(sampler, settings)
-        self.save_hyperparameters({"sampler": str(sampler), "seed": int(seed), **asdict(self._settings)})
+        self.settings = make_settings(sampler, settings)
+        self.save_hyperparameters({"sampler": str(sampler), "seed": int(seed), **asdict(self.settings)})
         # Lightning counts steps by an optimizer's, and DDP wants a parameter. This one stands in for the loss too,
         # because under manual optimization some of ModelCheckpoint's triggers never fire. It is never changed.
         self.placeholder = nn.Parameter(torch.zeros(1))
@@ -135,9 +135,7 @@ class APPCA(LightningModule):
         n_rows = fitting.step(raw, slots, ends_pass)
         started, self._step_ended = self._step_ended, time.perf_counter()
         trainer.should_stop |= fitting.sampler.finished
-        if self._is_watched():
-            scalars = {**fitting.scalars(), "train/rows_per_second": n_rows / (self._step_ended - started)}
-            self.log_dict({tag: float(value) for tag, value in scalars.items()}, batch_size=1)
+        self._log_step(fitting, n_rows / (self._step_ended - started))
         return self.placeholder.detach()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
@@ -191,7 +189,7 @@ class APPCA(LightningModule):
         group, state, self._resume_state = self._group(), self._resume_state, None
         survey = survey_rows(batches, channels, scale_groups, self.hparams["seed"], group)
         earlier = self._loaded if state is None else None
-        fitting = Fitting(self._settings, dict(self.hparams), survey, layout, group, self.device, earlier)
+        fitting = Fitting(self.settings, dict(self.hparams), survey, layout, group, self.device, earlier)
         if state is not None:
             fitting.resume(self.fitted(), state)
         self.fitting = fitting
@@ -199,12 +197,19 @@ class APPCA(LightningModule):
     def _has_model(self) -> bool:
         return self._loaded is not None or (self.fitting is not None and self.fitting.steps > 0)
 
-    def _is_watched(self) -> bool:
-        """Logging costs as much as a small step, so with nothing to listen, only the last step is logged."""
-        trainer = self.trainer
-        ends_last_epoch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
-        is_last = trainer.should_stop or ends_last_epoch or trainer.global_step == trainer.max_steps
-        return bool(is_last or trainer.loggers or trainer.callbacks)  # type: ignore[attr-defined]
+    def _log_step(self, fitting: Fitting, rows_per_second: float) -> None:
+        """Hand the scalars to callbacks and loggers directly: `self.log` takes longer than the step itself."""
+        trainer: Any = self.trainer
+        step, scalars = trainer.global_step, {}
+        is_last = trainer.should_stop or step + 1 == trainer.max_steps
+        # A long fit is logged each time that it grows by a hundredth.
+        is_due = step == 0 or (step + 1) % max(trainer.log_every_n_steps, step // 100, 1) == 0
+        if trainer.callbacks or is_last or trainer.is_last_batch or (trainer.loggers and is_due):
+            scalars = {**fitting.scalars(), "train/rows_per_second": rows_per_second}
+            values = torch.tensor(list(scalars.values()), dtype=torch.float64)
+            trainer.callback_metrics.update(zip(scalars, values, strict=True))
+        for logger in trainer.loggers if is_due or is_last else ():
+            logger.log_metrics(scalars, step)
 
     def _start_scores(self) -> Scores:
         return Scores(self.fitted().encoder().to(self.device, widest_float(self.device)))

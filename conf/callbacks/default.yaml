@@ -1,2 +1,2 @@
-checkpoint_every_n_steps: 25  # of last.ckpt; skipped while writing would take over a tenth of the time
+checkpoint_every_n_steps: 25  # of last.ckpt; skipped while writing takes over a twentieth of the time
 extra: {}                     # further Lightning callbacks by name, each with a _target_

@@ -10,7 +10,7 @@ import torch
 from sklearn.decomposition import IncrementalPCA
 
 from appca_torch import APPCA, AdaptivePCA
-from appca_torch.data.batches import DEFAULT_BATCH_ROWS
+from appca_torch.data.batches import large_batch_rows
 from appca_torch.data.synthetic import make_synthetic
 from appca_torch.errors import import_extra
 from appca_torch.training.in_memory import fit_array
@@ -29,19 +29,23 @@ class _Stopwatch(APPCA):
         assert self.fitting is not None
         if self.fitting.sampler.finished and batch.ends_pass:
             self.pass_ends.append(time.perf_counter())
-        self.trainer.should_stop = len(self.pass_ends) > 5
+        self.trainer.should_stop = len(self.pass_ends) > 7
+
+    def _log_step(self, fitting: Any, rows_per_second: float) -> None:
+        self.trainer.should_stop = False  # or every step would be logged as the last
+        super()._log_step(fitting, rows_per_second)
 
 
-def pass_seconds(values: np.ndarray, k: int, sampler: str = "hybrid") -> float:
+def pass_seconds(values: np.ndarray, k: int, sampler: str = "hybrid", batch_size: int | None = None) -> float:
     module = _Stopwatch(sampler, **({"n_components": k} if sampler == "hybrid" else {"burn_in": 2, "draws": 1}))
-    timed(partial(fit_array, module, values), 1)
+    timed(partial(fit_array, module, values, None, batch_size), 1)
     return statistics.median(np.diff(module.pass_ends).tolist())
 
 
 def single_passes(n_rows: int) -> None:
     for n_channels, k in SIZES:
         data = make_synthetic(n_rows, n_channels, k)
-        values, steps = data.values, -(-n_rows // DEFAULT_BATCH_ROWS)
+        values, steps = data.values, -(-n_rows // large_batch_rows(n_channels))
         model = AdaptivePCA().fit(values)
         scalar = partial(
             scalar_pass, values, data.indicators, np.ascontiguousarray(1.5 * data.weights), np.full(k, 0.5), 0.25
@@ -50,6 +54,7 @@ def single_passes(n_rows: int) -> None:
             "IncrementalPCA.fit": timed(partial(IncrementalPCA(k, batch_size=16384).fit, values))[0],
             "Scalar sweep, one thread": timed(scalar, 3)[0],
             "**Hybrid pass**": pass_seconds(values, k),
+            "Hybrid pass, batches of 8,192": pass_seconds(values, k, batch_size=8192),
             "Collapsed pass": pass_seconds(values, k, "collapsed"),
             "A fit of one pass, with set-up and search": timed(partial(AdaptivePCA(max_steps=steps).fit, values), 3)[0],
             "`transform`": timed(partial(model.transform, values))[0],

@@ -29,6 +29,6 @@ def test_a_batch_mixes_short_blocks_from_all_over():
     plan = BlockPlan(np.array([[0, 1_000_000]]), 8192)
     rows = plan.rows(plan.slots(5))
     assert np.histogram(rows, 10, (0, 1_000_000))[0].min() > len(rows) / 20
-    assert 256 <= (np.diff(rows) > 1).sum() <= 512
+    assert 256 <= (np.diff(rows) != 1).sum() <= 512
     assert not np.array_equal(rows, plan.rows(plan.slots(5 + plan.n_batches)))
     np.testing.assert_array_equal(rows, plan.rows(plan.slots(5)))

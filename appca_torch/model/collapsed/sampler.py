@@ -45,7 +45,7 @@ class CollapsedSettings(Settings):
         check_choice("scan", self.scan, ("full", "sequential"))
 
     @property
-    def passes(self) -> int:
+    def planned_passes(self) -> int:
         return self.burn_in + self.draws * self.thin
 
     @property
@@ -152,7 +152,7 @@ class CollapsedSampler:
         if self.passes == self.settings.burn_in + 1:
             self.tally.clear()
         self.tally.update(tally)
-        self.finished = self.passes >= self.settings.passes
+        self.finished = self.passes >= self.settings.planned_passes
         self._begin(state, Sums(lines))
         return replace(report, births=report.births + int((origins < 0).sum()), deaths=len(dead))
 
@@ -216,7 +216,7 @@ class CollapsedSampler:
             posterior = ", ".join(f"P(K = {size}) = {share:.2f}" for size, share in shares.items())
             notes = [f"The model is the mean of {len(self.kept)} of {settings.draws} draws: {posterior}."]
         else:
-            notes = [f"No draws were kept: training stopped after {self.passes} of {settings.passes} passes."]
+            notes = [f"No draws were kept: training stopped after {self.passes} of {settings.planned_passes} passes."]
         if transient:
             notes.append(
                 f"Transient features, {transient:.1f} in an average draw, are left out of the model: "
@@ -242,4 +242,4 @@ class CollapsedSampler:
         self._begin(State(**load_fields(saved["state"])), Sums(**load_fields(saved["sums"])))
         self.current, self.tally = CurrentPass.load(saved["current"]), Tally(saved["tally"])
         self.kept, self.latest = deque(saved["draws"][:-1], self.settings.draws), saved["draws"][-1]
-        self.finished = self.passes >= self.settings.passes
+        self.finished = self.passes >= self.settings.planned_passes

@@ -11,11 +11,16 @@ def standardise_rows(
 ) -> bool:
     """rows = (raw[:, columns] − mean) · inverse_scale. Returns whether all of them are finite."""
     finite = True
-    for n in range(len(raw)):
-        for d in range(len(columns)):
-            value = (raw[n, np.uint64(columns[d])] - mean[d]) * inverse_scale[d]
-            rows[n, d] = value
-            finite &= abs(value) < np.inf
+    if len(columns) == raw.shape[1]:  # without the look-up, the loop is vectorised
+        for n in range(len(raw)):
+            for d in range(len(columns)):
+                rows[n, d] = (raw[n, d] - mean[d]) * inverse_scale[d]
+    else:
+        for n in range(len(raw)):
+            for d in range(len(columns)):
+                rows[n, d] = (raw[n, columns[d]] - mean[d]) * inverse_scale[d]
+    for value in rows.flat:
+        finite &= abs(value) < np.inf
     return finite
 
 

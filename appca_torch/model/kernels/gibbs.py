@@ -14,8 +14,11 @@ from appca_torch.model.kernels.lanes import (
     kernel,
     lane_array,
     load,
+    load_bit,
     log,
+    minimum,
     part,
+    push_bit,
     spread,
     sqrt,
     store,
@@ -34,17 +37,21 @@ from appca_torch.model.kernels.packs import (
 from appca_torch.model.kernels.threads import CHUNK_ROWS, count_chunks, run_chunks
 
 
-def gibbs_sums(rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int) -> np.ndarray:
-    """Resample `patterns` in place, and return the `length` sums that `Statistics` lays out."""
+def gibbs_sums(
+    rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new patterns, and the `length` sums that `Statistics` lays out."""
+    words = np.zeros((-(-len(rows) // WIDTH), WIDTH), np.int64)
+    words.ravel()[: len(rows)] = patterns
     n_channels, n_features = model.weights.shape
     sums = np.zeros((count_chunks(len(rows)), length))
     scratch = length + 2 * n_channels + 2 * (n_features + 1) + (n_features + 1) * (n_features + 2) // 2
 
     def work(first: int, stop: int) -> None:
-        _gibbs_chunks(rows, patterns, model, scans, seed, first, stop, lane_array(scratch), sums)
+        _gibbs_chunks(rows, words, model, scans, seed, first, stop, lane_array(scratch), sums)
 
     run_chunks(work, len(rows))
-    return sums.sum(0)
+    return words.ravel()[: len(rows)], sums.sum(0)
 
 
 @part
@@ -58,31 +65,30 @@ def _scan(
     """
     n_features, ridge = len(model.prior), model.ridge
     last, size = at(n_features, 0), n_features + 1
-    log_weight, squared_weight = spread(0.0), spread(1.0)
+    log_weight, gained, lost = spread(0.0), spread(1.0), spread(1.0)  # the weight's square is gained / lost
     for scan in range(scans + 1):
         for k in range(n_features):
-            before = load(on, k) if scan else spread(0.0)
+            before, after = load(on, k) if scan else spread(0.0), load(on, k)
             diagonal = pivot(matrix, k, before, ridge)
-            # s σx²/σy² is the factor by which feature k grows the determinant of the row's covariance.
-            change = absolute(diagonal) * choose(before, ridge, 1.0 / ridge)
-            after = load(on, k)
+            inverse = 1.0 / diagonal
+            # σy²/(s σx²): the inverse of the factor by which feature k grows the determinant of the row's covariance.
+            shrink = absolute(choose(before, diagonal, inverse)) * ridge
             if scan:
-                prior, inverse = model.prior[k], 1.0 / absolute(diagonal)
-                shrink = choose(before, change, inverse * ridge)
-                fit = load(matrix, last + k) * load(matrix, last + k) * inverse * (0.5 / model.noise_variance)
-                evidence = exp(fit) * sqrt(shrink)
+                prior, r = model.prior[k], load(matrix, last + k)
+                # Capped where z_k is certain, so that the products below stay in range.
+                evidence = exp(minimum(r * r * absolute(inverse) * (0.5 / model.noise_variance), 70.0)) * sqrt(shrink)
                 mixture = evidence * prior + (1.0 - prior)
                 after = greater(evidence * prior, mixture * uniform(seed, counter + scan * n_features + k))
                 store(on, k, after)
                 if scan == scans:
-                    ratio = choose(after, mixture / evidence, mixture)
-                    squared_weight *= ratio * ratio
-            flip = absolute(after - before)
-            sweep(matrix, column, size, k, flip, diagonal)
-            squared_weight *= choose(flip, 1.0 / change, 1.0)
-            if k % 4 == 3 or k == n_features - 1:  # before the product can leave float64's range
-                log_weight += log(squared_weight) * 0.5
-                squared_weight = spread(1.0)
+                    gained *= mixture * mixture
+                    lost *= choose(after, evidence * evidence, 1.0)
+            gained *= choose(greater(after, before), shrink, 1.0)
+            lost *= choose(greater(before, after), shrink, 1.0)
+            sweep(matrix, column, size, k, absolute(after - before), inverse)
+            if k % 4 == 3 or k == n_features - 1:
+                log_weight += log(gained / lost) * 0.5
+                gained, lost = spread(1.0), spread(1.0)
     return log_weight - load(matrix, last + n_features) * (0.5 / model.noise_variance)
 
 
@@ -131,13 +137,12 @@ def _gibbs_chunks(
     matrix = column[n_features + 1 :]
     for chunk in range(first, stop):
         for start in range(chunk * CHUNK_ROWS, min((chunk + 1) * CHUNK_ROWS, len(rows)), WIDTH):
-            n_live = min(WIDTH, len(rows) - start)
+            pack = start // WIDTH
             observed, squares, gaps = load_rows(rows, start, values, absent)
             fill_matrix(matrix, model, values, absent, gaps)
-            for lane in range(n_live):
-                for k in range(n_features):
-                    on[k, lane] = patterns[start + lane] >> k & 1
-            counter = start // WIDTH * (scans + 1) * n_features
+            for k in range(n_features):
+                store(on, k, load_bit(patterns, pack, k))
+            counter = pack * (scans + 1) * n_features
             log_weight = _scan(matrix, column, on, model, scans, seed, counter)
             live = greater(observed, 0.0)
             add_to(sums, 0, live)
@@ -145,11 +150,9 @@ def _gibbs_chunks(
             add_to(sums, 2, squares)
             add_to(sums, 3, live * (log_weight + log_noise_density(observed, squares, model.noise_variance)))
             _add_moments(sums, matrix, on, values, absent, live, model, gaps and per_channel)
-            for lane in range(n_live):
-                pattern = 0
-                for k in range(n_features):
-                    pattern |= (on[k, lane] != 0) << k
-                patterns[start + lane] = pattern
+            store(patterns, pack, 0.0)  # as bits, 0.0 is 0
+            for k in range(n_features - 1, -1, -1):
+                push_bit(patterns, pack, load(on, k))
         for entry in range(length):
             results[chunk, entry] = total(load(sums, entry))
             store(sums, entry, 0.0)

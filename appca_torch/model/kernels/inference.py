@@ -12,7 +12,7 @@ from appca_torch.model.kernels.enumeration import (
     fill_tables,
     score_patterns,
 )
-from appca_torch.model.kernels.lanes import WIDTH, kernel, lane_array, load, part, spread, store
+from appca_torch.model.kernels.lanes import WIDTH, choose, kernel, lane_array, load, part, spread, store
 from appca_torch.model.kernels.packs import (
     Model,
     at,
@@ -58,7 +58,7 @@ def infer(rows: np.ndarray, model: Model, exact: bool, average: bool) -> np.ndar
 @part
 def _read_code(result: np.ndarray, matrix: np.ndarray, n_features: int) -> None:
     for k in range(n_features):
-        store(result, n_features + k, load(matrix, at(n_features, k)) * load(result, k))
+        store(result, n_features + k, choose(load(result, k), load(matrix, at(n_features, k)), 0.0))
 
 
 @part
@@ -99,7 +99,7 @@ def _enumerate_rows(
                     result[k, lane] = int(scores[0, lane]) >> k & 1
             for k in range(n_features):
                 diagonal = pivot(matrix, k, spread(0.0), model.ridge)
-                sweep(matrix, pack.column, n_features + 1, k, load(result, k), diagonal)
+                sweep(matrix, pack.column, n_features + 1, k, load(result, k), 1.0 / diagonal)
             _read_code(result, matrix, n_features)
         _write_rows(results, start, result)
 

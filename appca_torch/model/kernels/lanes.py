@@ -68,6 +68,7 @@ def part(function: Callable[..., Any]) -> Any:
         "_nrt": False,
         "no_cfunc_wrapper": True,
         "no_cpython_wrapper": True,
+        "forceinline": True,
     }
     return numba.njit(**options)(function)
 
@@ -116,7 +117,7 @@ def _integers(value: int) -> Any:
 
 def _call(builder: Any, name: str, value: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f64"), [value])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64"), [value])
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -236,6 +237,30 @@ def add_to(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(builder.fadd(held, values[2], flags=_FUSE), address, align=8)
 
     return types.none(array, types.int64, _LANES), generate
+
+
+@intrinsic
+def load_bit(typing: Any, words: Any, index: Any, bit: Any) -> Any:
+    """The mask of one bit in a row of `words`, an int64 array of shape [n, WIDTH]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), _INTEGERS.as_pointer())
+        shifted = builder.lshr(builder.load(address, align=8, typ=_INTEGERS), _broadcast(builder, values[2]))
+        return _mask(builder, builder.icmp_unsigned("!=", builder.and_(shifted, _integers(1)), _integers(0)))
+
+    return _LANES(words, types.int64, types.int64), generate
+
+
+@intrinsic
+def push_bit(typing: Any, words: Any, index: Any, mask: Any) -> Any:
+    """Shift a row of `words` left, with `mask` as the new lowest bit."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), _INTEGERS.as_pointer())
+        shifted = builder.shl(builder.load(address, align=8, typ=_INTEGERS), _integers(1))
+        builder.store(builder.or_(shifted, builder.zext(_is_set(builder, values[2]), _INTEGERS)), address, align=8)
+
+    return types.none(words, types.int64, _LANES), generate
 
 
 @intrinsic

@@ -92,13 +92,14 @@ def fill_matrix(matrix: np.ndarray, model: Model, values: np.ndarray, absent: np
     last = at(n_features, 0)
     for entry in range(last):
         store(matrix, entry, model.gram[entry])
-    for k in range(n_features + 1):
-        store(matrix, last + k, 0.0)
-    for d in range(n_channels):
-        value = load(values, d)
-        for k in range(n_features):
-            add_to(matrix, last + k, value * weights[d, k])
-        if gaps and any_lane(load(absent, d)):
+    for k in range(n_features):
+        projection = spread(0.0)
+        for d in range(n_channels):
+            projection += load(values, d) * weights[d, k]
+        store(matrix, last + k, projection)
+    store(matrix, last + n_features, 0.0)
+    for d in range(n_channels if gaps else 0):
+        if any_lane(load(absent, d)):
             for i in range(n_features):
                 share = load(absent, d) * -weights[d, i]
                 for j in range(i + 1):
@@ -115,26 +116,34 @@ def pivot(matrix: np.ndarray, k: int, on: Lanes, ridge: float) -> Lanes:
 @part
 def eliminate(matrix: np.ndarray, column: np.ndarray, size: int, factor: Lanes) -> None:
     """matrix −= factor · column columnᵀ."""
-    entry = 0
-    for i in range(size):
-        share = load(column, i) * (0.0 - factor)
+    factor = 0.0 - factor
+    if size % 2:
+        add_to(matrix, 0, load(column, 0) * factor * load(column, 0))
+    for i in range(size % 2, size, 2):  # two rows at a time share their loads and their loop
+        upper, lower = load(column, i) * factor, load(column, i + 1) * factor
         for j in range(i + 1):
-            add_to(matrix, entry + j, share * load(column, j))
-        entry += i + 1
+            entry = load(column, j)
+            add_to(matrix, at(i, j), upper * entry)
+            add_to(matrix, at(i + 1, j), lower * entry)
+        add_to(matrix, at(i + 1, i + 1), lower * load(column, i + 1))
 
 
 @part
-def sweep(matrix: np.ndarray, column: np.ndarray, size: int, k: int, flip: Lanes, diagonal: Lanes) -> None:
-    """Sweep feature k in or out, in the lanes of `flip`. `diagonal` is its pivot; `column` is scratch."""
+def sweep(matrix: np.ndarray, column: np.ndarray, size: int, k: int, flip: Lanes, inverse: Lanes) -> None:
+    """Sweep feature k in or out, in the lanes of `flip`. `inverse` is 1 / its pivot; `column` is scratch."""
     if not any_lane(flip):
         return
-    for i in range(size):
-        store(column, i, load(matrix, at(max(i, k), min(i, k))))
-    inverse = choose(flip, 1.0 / diagonal, 0.0)
+    for i in range(k + 1):
+        store(column, i, load(matrix, at(k, i)))
+    for i in range(k + 1, size):
+        store(column, i, load(matrix, at(i, k)))
+    inverse = choose(flip, inverse, 0.0)
     eliminate(matrix, column, size, inverse)
     scale = choose(flip, absolute(inverse), 1.0)
-    for i in range(size):
-        store(matrix, at(max(i, k), min(i, k)), load(column, i) * scale)
+    for i in range(k):
+        store(matrix, at(k, i), load(column, i) * scale)
+    for i in range(k + 1, size):
+        store(matrix, at(i, k), load(column, i) * scale)
     store(matrix, at(k, k), choose(flip, 0.0 - inverse, load(column, k)))
 
 

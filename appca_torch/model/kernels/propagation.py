@@ -40,7 +40,7 @@ def propagate(
             add_to(matrix, last + k, load(site_pulls, k) * noise)
         for k in range(n_features):
             diagonal = maximum(load(matrix, at(k, k)), MIN_SITE_PRECISION * noise)
-            sweep(matrix, column, n_features + 1, k, spread(1.0), diagonal)
+            sweep(matrix, column, n_features + 1, k, spread(1.0), 1.0 / diagonal)
             if done == ROUNDS:
                 log_ratio -= log(diagonal / noise) * 0.5
         for k in range(n_features):

@@ -27,10 +27,10 @@ def count_chunks(n_rows: int) -> int:
     return -(-n_rows // CHUNK_ROWS)
 
 
-def run_chunks(work: Callable[[int, int], None], n_rows: int) -> None:
+def run_chunks(work: Callable[[int, int], object], n_rows: int, chunks_per_thread: int = 2) -> None:
     """Call `work(first_chunk, stop_chunk)` on ranges that cover all chunks. `work` must release the GIL."""
     n_chunks = count_chunks(n_rows)
-    n_threads = max(1, min(torch.get_num_threads(), n_chunks // 2))
+    n_threads = max(1, min(torch.get_num_threads(), n_chunks // chunks_per_thread))
     edges = [n_chunks * thread // n_threads for thread in range(n_threads + 1)]
     others = [_pool().submit(work, edges[thread], edges[thread + 1]) for thread in range(1, n_threads)]
     try:
@@ -38,3 +38,8 @@ def run_chunks(work: Callable[[int, int], None], n_rows: int) -> None:
     finally:
         for other in others:
             other.result()
+
+
+def run_copy(work: Callable[[slice], object], n_rows: int) -> None:
+    """As `run_chunks`, by slices of rows, for work so light that only a large share pays for waking a thread."""
+    run_chunks(lambda first, stop: work(slice(first * CHUNK_ROWS, stop * CHUNK_ROWS)), n_rows, chunks_per_thread=8)
