@@ -173,7 +173,7 @@ class HybridSampler:
             parts = rows.tensor_split(max(1, len(rows) * context.group.size // _SEARCH_ROWS))
             rows = parts[progress.reviews % len(parts)]
         seed = derive_seed(context.seed, "search", progress.steps)
-        return Search(rows, context.gaps, self._settings, self._cap, seed, context.group)
+        return Search(rows, context.n_rows, context.gaps, self._settings, self._cap, seed, context.group)
 
     def _adopt(self, move: Move) -> tuple[int, int]:
         """Take over a move's model with its statistics, in which a newborn has as much history as the others."""

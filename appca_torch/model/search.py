@@ -16,7 +16,7 @@ from appca_torch.model.indicators import sample_indicators
 from appca_torch.model.inference import Posterior, posterior
 from appca_torch.model.opening import opening_guess
 from appca_torch.model.parameters import Parameters
-from appca_torch.model.randomness import derive_seed
+from appca_torch.model.randomness import derive_seed, numpy_generator
 from appca_torch.model.sampler import Group, Settings
 from appca_torch.model.statistics import Statistics, maximise
 
@@ -26,6 +26,7 @@ _EXACT_FEATURES = 10  # beyond this, expectation propagation is the quicker
 _SUSPECT = 10  # a feature that gains under this many thresholds, before the others adapt, may be dispensable
 _MARGIN = 0.005  # nats a row, for a move that leaves K as it is
 _WORTH_TURNING = 0.9
+_NEARLY_DEPENDENT = 0.5  # the smallest singular value of the unit columns
 
 
 def feature_penalty(n_rows: float, n_channels: int, n_features: int, alpha: float) -> float:
@@ -56,6 +57,7 @@ class Search:
     """One round of the search. Every process makes the same calls, each with its own `rows`."""
 
     rows: Tensor
+    n_training_rows: int
     gaps: bool
     settings: Settings
     cap: int
@@ -86,7 +88,7 @@ class Search:
         if move is None and thorough:
             move = self._turn(current)
         if move is None and parameters.n_features < self.cap:
-            move = self._give_birth(current, thorough)
+            move = self._give_birth(current, thorough) or (self._split(current) if thorough else None)
         elif move is None and thorough and self.cap:
             move = self._replace_weakest(current)
         return move or Move(None)
@@ -193,6 +195,23 @@ class Search:
                 return Move(larger, births=len(chosen))
         return None
 
+    def _split(self, current: Fit) -> Move | None:
+        """One more feature can hide in the span of nearly dependent ones, and those that stand in for it are busy."""
+        parameters = current.parameters
+        if parameters.n_features < 2 or torch.linalg.svdvals(parameters.directions)[-1] > _NEARLY_DEPENDENT:
+            return None
+        rival, generator = self._refine(parameters, 4 * _REFINE_STEPS), numpy_generator(self.seed, "split")
+        for busy in parameters.usage.argsort(descending=True)[:2].tolist():
+            column, nudge = parameters.weights[:, busy], torch.from_numpy(generator.normal(size=parameters.n_channels))
+            nudge *= 0.5 * column.norm() / nudge.norm()
+            halves = 0.8 * torch.stack([column + nudge, column - nudge], 1)
+            start = _without(parameters, [busy]).extend(halves, 0.6 * parameters.usage[[busy, busy]])
+            larger = self._refine(start, 4 * _REFINE_STEPS)
+            # Twice the price, because a long refinement in a flat likelihood gains more by chance.
+            if self._pays(larger, rival, factor=2) and _parallel_pair(larger.parameters, among=2) is None:
+                return Move(larger, births=1)
+        return None
+
     def _replace_weakest(self, current: Fit) -> Move | None:
         candidates, n_features = self._candidates(current), current.parameters.n_features
         promising = _distinct(candidates, self._threshold(n_features) / 2)
@@ -209,9 +228,18 @@ class Search:
                     return Move(trial, births=1, deaths=1)
         return Move(None, contested=True)
 
-    def _pays(self, larger: Fit, smaller: Fit) -> bool:
+    def _pays(self, larger: Fit, smaller: Fit, factor: float = 1.0) -> bool:
         added = range(smaller.parameters.n_features, larger.parameters.n_features)
-        return larger.log_likelihood - smaller.log_likelihood > sum(map(self._threshold, added))
+        price = factor * sum(map(self._threshold, added))
+        if larger.parameters.noise_variance > 0.9 * smaller.parameters.noise_variance:  # it adds no new direction
+            price += self._centring_gain(smaller.parameters)
+        return larger.log_likelihood - smaller.log_likelihood > price
+
+    def _centring_gain(self, parameters: Parameters) -> float:
+        """What a feature could gain from the sampling error of the mean alone: nothing, unless noise is tiny."""
+        error = float(parameters.usage @ parameters.weights.square().sum(0)) / self.n_training_rows
+        ratio = max(1.0, 4 * error / parameters.noise_variance)  # at two standard errors
+        return 0.5 * self._n_rows * min(ratio - 1 - math.log(ratio), parameters.n_features * math.log(ratio))
 
 
 def _without(parameters: Parameters, features: list[int]) -> Parameters:

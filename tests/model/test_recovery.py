@@ -54,6 +54,22 @@ def test_more_features_than_channels():
     assert matched_cosines(model.components_, weights).min() > 0.99
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feature_that_hides_in_the_span_of_the_others(seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.normal(size=(15, 12))  # so many random directions are nearly dependent
+    sources = rng.normal(0, 1.5, (8000, 12)) * (rng.random((8000, 12)) < 0.5)
+    model = AdaptivePCA().fit(sources @ (weights / np.linalg.norm(weights, axis=0)).T + rng.normal(0, 0.5, (8000, 15)))
+    assert model.n_components_ == 12
+    assert matched_cosines(model.components_, weights).mean() > 0.98
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_of_the_mean_is_no_feature_at_low_noise(seed):
+    data = make_synthetic(n_components=8, sigma_y=0.01, cosine=0.4, seed=seed)
+    assert AdaptivePCA().fit(data.values).n_components_ == 8
+
+
 def test_a_dense_gaussian_keeps_its_rank():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(3000, 3)) * [20, 4, 1.5] @ np.eye(3, 8) + rng.normal(0, 0.5, (3000, 8))
@@ -77,7 +93,7 @@ def test_the_knobs_stop_k_and_say_so():
 def _review(data, weights, cap=14):
     rows = torch.from_numpy(data.values - data.values.mean(0))
     start = Parameters(torch.from_numpy(1.5 * weights), torch.full((weights.shape[1],), 0.5).double(), 0.25)
-    move = Search(rows, False, Settings(), cap, 0, Group()).review(start, thorough=True)
+    move = Search(rows, len(rows), False, Settings(), cap, 0, Group()).review(start, thorough=True)
     return move, matched_cosines(move.fit.parameters.directions.T, data.weights)
 
 
