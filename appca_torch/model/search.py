@@ -26,6 +26,7 @@ _EXACT_FEATURES = 10  # beyond this, expectation propagation is the quicker
 _SUSPECT = 10  # a feature that gains under this many thresholds, before the others adapt, may be dispensable
 _MARGIN = 0.005  # nats a row, for a move that leaves K as it is
 _WORTH_TURNING = 0.9
+_SPLIT_FEATURES = 14  # a split needs the exact likelihood: the estimate flatters nearly dependent features
 _NEARLY_DEPENDENT = 0.5  # the smallest singular value of the unit columns
 
 
@@ -198,8 +199,11 @@ class Search:
     def _split(self, current: Fit) -> Move | None:
         """One more feature can hide in the span of nearly dependent ones, and those that stand in for it are busy."""
         parameters = current.parameters
-        if parameters.n_features < 2 or torch.linalg.svdvals(parameters.directions)[-1] > _NEARLY_DEPENDENT:
+        if not 2 <= parameters.n_features < _SPLIT_FEATURES:
             return None
+        if torch.linalg.svdvals(parameters.directions)[-1] > _NEARLY_DEPENDENT:
+            return None
+        self._exact_up_to = _SPLIT_FEATURES
         rival, generator = self._refine(parameters, 4 * _REFINE_STEPS), numpy_generator(self.seed, "split")
         for busy in parameters.usage.argsort(descending=True)[:2].tolist():
             column, nudge = parameters.weights[:, busy], torch.from_numpy(generator.normal(size=parameters.n_channels))
@@ -231,7 +235,7 @@ class Search:
     def _pays(self, larger: Fit, smaller: Fit, factor: float = 1.0) -> bool:
         added = range(smaller.parameters.n_features, larger.parameters.n_features)
         price = factor * sum(map(self._threshold, added))
-        if larger.parameters.noise_variance > 0.9 * smaller.parameters.noise_variance:  # it adds no new direction
+        if self.n_training_rows >= 4 * self.rows.shape[1]:  # with fewer, that error is as large as true features
             price += self._centring_gain(smaller.parameters)
         return larger.log_likelihood - smaller.log_likelihood > price
 

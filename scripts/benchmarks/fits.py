@@ -89,7 +89,8 @@ def whole_fits(n_rows: int) -> None:
                 row(name, error)
                 continue
             reference = reference or seconds
-            units = fitted.directions / np.linalg.norm(fitted.directions, axis=1, keepdims=True)
+            lengths = np.linalg.norm(fitted.directions, axis=1)
+            units = fitted.directions[lengths > 0] / lengths[lengths > 0, None]  # mofapy2 can switch a factor off
             scored = values[:_SCORED_ROWS]
             error = np.abs(fitted.denoise(scored) - data.clean[: len(scored)]).mean()
             cosine = f"{matched_cosine(units, data.weights):.4f}"
