@@ -50,8 +50,9 @@ def cold_start(_: int) -> None:
 def two_ranks(n_rows: int) -> None:
     header("A thread each", "Sampler", "Batch", "Rows a second, one process", "Two", "Speed-up")
     for n_channels, k in SIZES:
-        for sampler, batch in (("hybrid", 8192), ("hybrid", 65536), ("collapsed", 65536)):
-            data = f"data=synthetic data.n_rows={2 * n_rows} data.n_channels={n_channels} data.n_components={k}"
+        # The last 20 steps come after the search, when Z is kept from pass to pass.
+        for sampler, batch, steps in (("hybrid", 8192, 120), ("hybrid", 54000, 70), ("collapsed", 54000, 40)):
+            data = f"data=synthetic data.n_rows={n_rows} data.n_channels={n_channels} data.n_components={k}"
             overrides = f"{data} data.validation=0 data.batch_size={batch} model={sampler} logger=csv report=false"
             speeds = []
             for trainer in ("cpu", "ddp"):
@@ -60,11 +61,11 @@ def two_ranks(n_rows: int) -> None:
                         Path(name),
                         *overrides.split(),
                         f"trainer={trainer}",
-                        "trainer.max_steps=80",
+                        *f"trainer.max_steps={steps} +trainer.min_steps={steps}".split(),
                         OMP_NUM_THREADS="1",
                     )
                     log = pl.read_csv(Path(name) / "run" / "csv" / "metrics.csv", infer_schema_length=None)
-                    speeds.append(float(np.median(log["train/rows_per_second"].drop_nulls().to_numpy())))
+                    speeds.append(float(np.median(log["train/rows_per_second"].drop_nulls().to_numpy()[-20:])))
             row(
                 f"D = {n_channels}, K = {k}",
                 sampler,

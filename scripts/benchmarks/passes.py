@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -29,7 +30,7 @@ class _Stopwatch(APPCA):
         assert self.fitting is not None
         if self.fitting.sampler.finished and batch.ends_pass:
             self.pass_ends.append(time.perf_counter())
-        self.trainer.should_stop = len(self.pass_ends) > 7
+        self.trainer.should_stop = len(self.pass_ends) > 3
 
     def _log_step(self, fitting: Any, rows_per_second: float) -> None:
         self.trainer.should_stop = False  # or every step would be logged as the last
@@ -42,6 +43,18 @@ def pass_seconds(values: np.ndarray, k: int, sampler: str = "hybrid", batch_size
     return statistics.median(np.diff(module.pass_ends).tolist())
 
 
+def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    return timed(partial(function, *arguments), 1)[0]
+
+
+def _on_one_thread(values: np.ndarray, k: int) -> float:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    seconds = pass_seconds(values, k)
+    torch.set_num_threads(threads)
+    return seconds
+
+
 def single_passes(n_rows: int) -> None:
     for n_channels, k in SIZES:
         data = make_synthetic(n_rows, n_channels, k)
@@ -50,20 +63,20 @@ def single_passes(n_rows: int) -> None:
         scalar = partial(
             scalar_pass, values, data.indicators, np.ascontiguousarray(1.5 * data.weights), np.full(k, 0.5), 0.25
         )
-        seconds = {
-            "IncrementalPCA.fit": timed(partial(IncrementalPCA(k, batch_size=16384).fit, values))[0],
-            "Scalar sweep, one thread": timed(scalar, 3)[0],
-            "**Hybrid pass**": pass_seconds(values, k),
-            "Hybrid pass, batches of 8,192": pass_seconds(values, k, batch_size=8192),
-            "Collapsed pass": pass_seconds(values, k, "collapsed"),
-            "A fit of one pass, with set-up and search": timed(partial(AdaptivePCA(max_steps=steps).fit, values), 3)[0],
-            "`transform`": timed(partial(model.transform, values))[0],
-            "`denoise`": timed(partial(model.denoise, values), 3)[0],
+        contestants = {
+            "IncrementalPCA.fit": partial(_seconds, IncrementalPCA(k, batch_size=16384).fit, values),
+            "Scalar sweep, one thread": partial(_seconds, scalar),
+            "**Hybrid pass**": partial(pass_seconds, values, k),
+            "Hybrid pass, batches of 8,192": partial(pass_seconds, values, k, batch_size=8192),
+            "Hybrid pass, one thread": partial(_on_one_thread, values, k),
+            "Collapsed pass": partial(pass_seconds, values, k, "collapsed"),
+            "A fit of one pass, with set-up and search": partial(_seconds, AdaptivePCA(max_steps=steps).fit, values),
+            "`transform`": partial(_seconds, model.transform, values),
+            "`denoise`": partial(_seconds, model.denoise, values),
         }
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        seconds["Hybrid pass, one thread"] = pass_seconds(values, k)
-        torch.set_num_threads(threads)
+        # Taking turns spreads the machine's slow spells over all of them.
+        rounds = [[measure() for measure in contestants.values()] for _ in range(7 if k < 10 else 3)]
+        seconds = dict(zip(contestants, np.median(rounds, 0).tolist(), strict=True))
         header(
             f"D = {n_channels}, K = {k}", "Seconds", "µs a row", "/ IncrementalPCA", "/ scalar sweep", "/ hybrid pass"
         )

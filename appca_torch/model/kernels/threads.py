@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 
 import torch
 
@@ -31,13 +32,21 @@ def run_chunks(work: Callable[[int, int], object], n_rows: int, chunks_per_threa
     """Call `work(first_chunk, stop_chunk)` on ranges that cover all chunks. `work` must release the GIL."""
     n_chunks = count_chunks(n_rows)
     n_threads = max(1, min(torch.get_num_threads(), n_chunks // chunks_per_thread))
-    edges = [n_chunks * thread // n_threads for thread in range(n_threads + 1)]
-    others = [_pool().submit(work, edges[thread], edges[thread + 1]) for thread in range(1, n_threads)]
+    # With enough work, each thread takes several ranges, so that one that wakes late or runs slowly takes fewer.
+    n_ranges = n_threads * min(4, max(1, n_chunks // (8 * n_threads))) if n_threads > 1 else 1
+    ranges = iter(list(pairwise(n_chunks * edge // n_ranges for edge in range(n_ranges + 1))))
+
+    def drain() -> None:
+        for first, stop in ranges:
+            work(first, stop)
+
+    others = [_pool().submit(drain) for _ in range(n_threads - 1)]
     try:
-        work(edges[0], edges[1])
+        drain()
     finally:
         for other in others:
-            other.result()
+            if not other.cancel():
+                other.result()
 
 
 def run_copy(work: Callable[[slice], object], n_rows: int) -> None:
