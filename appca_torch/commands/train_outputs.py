@@ -13,7 +13,8 @@ from appca_torch.analysis.features import main_channels
 from appca_torch.data.loading import TrainingData
 from appca_torch.files import atomic_path
 from appca_torch.model.encoder import Encoder
-from appca_torch.model.parameters import orthonormality_loss
+from appca_torch.model.parameters import Parameters, orthonormality_loss
+from appca_torch.model.sampler import Group
 from appca_torch.training.checkpoint import FittedModel
 from appca_torch.training.scoring import Scores
 
@@ -31,6 +32,13 @@ class Results(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._drawn = time.monotonic()
+        if trainer.loggers and not trainer.global_step:  # the first step does most of the work; show from where
+            scaling, size = module.fitting.scaling, trainer.datamodule.batch_size  # type: ignore[attr-defined]
+            featureless = Encoder(Parameters.noise_only(len(scaling.modelled)), scaling)
+            start = _score(trainer, featureless, module.fitting.group, size, {"train": size, "val": size})
+            start.pop("train/mean_absolute_error", None)
+            for logger in trainer.loggers:
+                logger.log_metrics({**start, "model/n_components": 0, "model/births": 0, "model/sigma_y": 1}, 0)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if trainer.is_global_zero and time.monotonic() > self._drawn + _IMAGE_SECONDS:
@@ -40,21 +48,31 @@ class Results(Callback):
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
             module.save_model(self._folder / "model.ckpt")
-        encoder, rows = module.fitted().encoder(), trainer.datamodule  # type: ignore[attr-defined]
-        for name, spans in (("train", rows.train), ("val", rows.validation)):
-            if len(spans):
-                share, scores = rows.share(spans, batch_size=_SCORED_ROWS["train"]), Scores(encoder)
-                for step in range(min(share.plan.n_batches, _SCORED_ROWS[name] // _SCORED_ROWS["train"])):
-                    scores.add(share[step].raw)
-                self.scores |= {f"{name}/{metric}": mean for metric, mean in scores.means(module.fitting.group).items()}
+        encoder = module.fitted().encoder()
+        self.scores = _score(trainer, encoder, module.fitting.group, _SCORED_ROWS["train"], _SCORED_ROWS)
         if trainer.is_global_zero:
             _log_loadings(trainer, encoder)
+            final = {f"final/{tag.replace('/', '_')}": value for tag, value in self.scores.items()}
+            final["final/n_components"] = encoder.n_components
             for logger in trainer.loggers:
                 if isinstance(logger, TensorBoardLogger):
-                    final = {"model/n_components": encoder.n_components, **self.scores}
                     logger.log_hyperparams(self._settings, final, step=trainer.global_step)
                 else:
-                    logger.log_metrics(self.scores, trainer.global_step)
+                    logger.log_metrics(final, trainer.global_step)
+
+
+def _score(
+    trainer: Any, encoder: Encoder, group: Group, batch_size: int, most_rows: dict[str, int]
+) -> dict[str, float]:
+    """The training and validation scores by tag. All processes must call it."""
+    rows, results = trainer.datamodule, {}
+    for name, spans in (("train", rows.train), ("val", rows.validation)):
+        if len(spans):
+            share, scores = rows.share(spans, batch_size), Scores(encoder)
+            for step in range(min(share.plan.n_batches, most_rows[name] // batch_size)):
+                scores.add(share[step].raw)
+            results |= {f"{name}/{metric}": mean for metric, mean in scores.means(group).items()}
+    return results
 
 
 def finish(

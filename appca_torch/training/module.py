@@ -200,10 +200,10 @@ class APPCA(LightningModule):
     def _log_step(self, fitting: Fitting, rows_per_second: float) -> None:
         """Hand the scalars to callbacks and loggers directly: `self.log` takes longer than the step itself."""
         trainer: Any = self.trainer
-        step, scalars = trainer.global_step, {}
-        is_last = trainer.should_stop or step + 1 == trainer.max_steps
+        step, scalars = trainer.global_step + 1, {}
+        is_last = trainer.should_stop or step == trainer.max_steps
         # A long fit is logged each time that it grows by a hundredth.
-        is_due = step == 0 or (step + 1) % max(trainer.log_every_n_steps, step // 100, 1) == 0
+        is_due = step == 1 or step % max(trainer.log_every_n_steps, step // 100, 1) == 0
         if trainer.callbacks or is_last or trainer.is_last_batch or (trainer.loggers and is_due):
             scalars = {**fitting.scalars(), "train/rows_per_second": rows_per_second}
             values = torch.tensor(list(scalars.values()), dtype=torch.float64)

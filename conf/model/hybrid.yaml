@@ -2,7 +2,7 @@
 sampler: hybrid
 n_components: null    # fix K; null infers it
 max_components: null  # the most that K may be, up to 64; null is the smaller of D - 1 and 32
-min_gain: 0.0         # the nats per row that a feature must earn; try 0.1 for a shorter list on real data
+min_gain: 0.0         # the nats per row that a feature must earn; try 0.3 for a shorter list on real data
 alpha: 1.0            # concentration of the Indian buffet process
 births: guided        # guided: a search from the residuals; ibp: as the paper prints it
 tolerance: 0.001      # nats per row; a smaller rise of the likelihood counts as convergence

@@ -17,10 +17,7 @@ SCALARS = {
         f"model/{name}"
         for name in ("n_components", "sigma_y", "sigma_x", "orthonormality_loss_degrees", "births", "deaths")
     ),
-    *(
-        f"train/{name}"
-        for name in ("log_likelihood", "active_features_per_row", "rows_per_second", "mean_absolute_error")
-    ),
+    *(f"train/{name}" for name in ("log_likelihood", "active_features_per_row", "rows_per_second")),
     *(f"val/{name}" for name in ("log_likelihood", "mean_absolute_error", "active_features_per_row")),
 }
 
@@ -43,7 +40,9 @@ def test_the_default_run_end_to_end(tmp_path):
     assert b"model/max_components" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
     last = {tag: events.Scalars(tag)[-1].value for tag in SCALARS}
     assert last["model/n_components"] == last["model/births"] - last["model/deaths"] == encoder.n_components
-    assert last["val/log_likelihood"] == pytest.approx(metrics["val_log_likelihood"])
+    assert events.Scalars("final/val_log_likelihood")[0].value == pytest.approx(metrics["val_log_likelihood"])
+    for tag in ("model/n_components", "train/log_likelihood", "val/log_likelihood"):
+        assert events.Scalars(tag)[0].value < last[tag] - 5
     assert len(events.Scalars("train/log_likelihood")) > metrics["steps"]
     assert len(events.Scalars("val/log_likelihood")) > 2
 
