@@ -65,7 +65,7 @@ def _score(
     trainer: Any, encoder: Encoder, group: Group, batch_size: int, most_rows: dict[str, int]
 ) -> dict[str, float]:
     """The training and validation scores by tag. All processes must call it."""
-    rows, results = trainer.datamodule, {}
+    rows, results = trainer.datamodule, dict[str, float]()
     for name, spans in (("train", rows.train), ("val", rows.validation)):
         if len(spans):
             share, scores = rows.share(spans, batch_size), Scores(encoder)

@@ -83,7 +83,8 @@ class HybridSampler:
         reports = list(map(self._advance, batch.rows.tensor_split(n_pieces), slots))
         if batch.ends_pass:
             self._progress.cold_passes = max(0, self._progress.cold_passes - 1)
-        return StepReport(*map(sum, zip(*reports, strict=True)))
+        n_rows, log_likelihood, active, births, deaths = map(sum, zip(*reports, strict=True))
+        return StepReport(n_rows, log_likelihood, active, births, deaths)
 
     def passes_left(self) -> float:
         """At the least."""
