@@ -1,6 +1,6 @@
 """Time this package and its peers in one run, on generated data, and print Markdown tables.
 
-    scripts/run -m pip install '.[benchmark]'
+    scripts/run -m pip install -e '.[benchmark]'
     scripts/run scripts/benchmark.py [SECTION ...] [--shrink 10]
 
 Run nothing else meanwhile. `length` needs Linux and 12 GB in the temporary folder.
