@@ -7,11 +7,13 @@ import numpy as np
 
 from appca_torch.data.preparation import Preparation
 from appca_torch.model.encoder import Encoder
+from appca_torch.training.checkpoint import FittedModel
 
 
-def preparation_of(encoder: Encoder) -> Preparation:
-    stored = encoder.preparation
-    return Preparation.for_channels(encoder.channels) if stored is None else Preparation.from_dict(stored)
+def preparation_of(model: Encoder | FittedModel) -> Preparation:
+    """A model that was fitted on a bare array has stored none."""
+    stored = model.preparation
+    return Preparation.for_channels(model.channels) if stored is None else Preparation.from_dict(stored)
 
 
 def sensor_groups(encoder: Encoder) -> dict[str, list[int]]:

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from appca_torch.analysis.channels import preparation_of
 from appca_torch.analysis.features import main_channels
-from appca_torch.commands.model_input import preparation_of
 from appca_torch.data.options import listing
 from appca_torch.data.summary import line, scale_line
 from appca_torch.training.checkpoint import MODEL_KEY, TRAINING_KEY, FittedModel, read_checkpoint

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from appca_torch.analysis.channels import preparation_of
 from appca_torch.data.inputs import find_inputs
 from appca_torch.data.preparation import Preparation
 from appca_torch.data.readers.folders import recording_files
@@ -47,13 +48,6 @@ def read_model_input(model: Path, inputs: Sequence[str], options: Mapping[str, A
     refuse_overwrite(output, raw.sources)  # these include the companions of a file, as TSDF has them
     print_notes(raw.notes)
     return ModelInput(fitted, preparation, raw)
-
-
-def preparation_of(model: FittedModel) -> Preparation:
-    """A model that was fitted on a bare array has stored none."""
-    if model.preparation is None:
-        return Preparation.for_channels(model.channels)
-    return Preparation.from_dict(model.preparation)
 
 
 @contextmanager

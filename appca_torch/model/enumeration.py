@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from appca_torch.model.indicators import unpack
 from appca_torch.model.parameters import Parameters
 
 
@@ -38,8 +39,8 @@ def _score(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[T
 
 def most_probable(gram: Tensor, projections: Tensor, parameters: Parameters) -> Tensor:
     """The best pattern, [B, K] bool."""
-    best = _score(gram, projections, parameters)[0].argmax(1, keepdim=True)
-    return (best >> torch.arange(parameters.n_features, device=best.device)) & 1 == 1
+    best = _score(gram, projections, parameters)[0].argmax(1)
+    return unpack(best, parameters.n_features)
 
 
 def average_patterns(gram: Tensor, projections: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,7 +3,6 @@
 import hashlib
 
 import numpy as np
-import torch
 
 
 def derive_seed(*key: int | str) -> int:
@@ -15,7 +14,3 @@ def derive_seed(*key: int | str) -> int:
 def numpy_generator(*key: int | str) -> np.random.Generator:
     """For small draws on the host: torch's Beta and Gamma take no generator."""
     return np.random.default_rng(derive_seed(*key))
-
-
-def torch_generator(device: torch.device, *key: int | str) -> torch.Generator:
-    return torch.Generator(device).manual_seed(derive_seed(*key))

@@ -12,17 +12,20 @@ from appca_torch.model.sampler import Batch, Group
 _STRETCH = 2**16  # patterns rewritten at a time, so that no copy of them all is made
 
 
+def wholly_missing(values: np.ndarray) -> np.ndarray:
+    """[B] bool. Few rows are left to test in full after the first and last channels."""
+    missing = (np.isnan(values[:, :1]) & np.isnan(values[:, -1:])).all(1)
+    missing[missing] = np.isnan(values[missing]).all(1)
+    return missing
+
+
 def live_rows(batch: Batch) -> tuple[Tensor, np.ndarray | None]:
     """The batch's rows and slots, without the wholly missing rows."""
     rows, slots = batch.rows, None if batch.slots is None else batch.slots.numpy()
     if batch.complete:
         return rows, slots
-    if rows.device.type == "cpu":  # NumPy starts no threads, and few rows are left to test after two channels
-        values, live = rows.numpy(), np.ones(len(rows), bool)
-        suspects = np.flatnonzero(np.isnan(values[:, 0]) & np.isnan(values[:, -1]))
-        live[suspects] = ~np.isnan(values[suspects]).all(1)
-    else:
-        live = ~rows.isnan().all(1).cpu().numpy()
+    # On the CPU, NumPy starts no threads.
+    live = ~(wholly_missing(rows.numpy()) if rows.is_cpu else rows.isnan().all(1).cpu().numpy())
     if live.all():
         return rows, slots
     return rows[torch.from_numpy(live)], None if slots is None else slots[live]

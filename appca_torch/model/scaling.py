@@ -63,7 +63,7 @@ class Scaling:
         if raw.device.type == "cpu" and not raw.requires_grad and not torch.compiler.is_compiling():
             from appca_torch.model.kernels.channels import standardise_rows
 
-            values, result, verdicts = _float_array(raw), np.empty((len(raw), len(self.modelled))), list[bool]()
+            values, result, verdicts = float_array(raw), np.empty((len(raw), len(self.modelled))), list[bool]()
             arguments = self._kernel_arguments
             run_copy(lambda span: verdicts.append(standardise_rows(values[span], *arguments, result[span])), len(raw))
             rows, finite = torch.from_numpy(result), all(verdicts)
@@ -105,7 +105,7 @@ def _has_infinity(rows: Tensor) -> bool:
     return bool(np.isinf(rows.numpy()).any() if suits_numpy(rows) else rows.isinf().any())
 
 
-def _float_array(raw: Tensor) -> np.ndarray:
+def float_array(raw: Tensor) -> np.ndarray:
     return (raw if raw.dtype == torch.float32 else raw.double()).contiguous().numpy()
 
 
@@ -121,7 +121,7 @@ class ChannelSums:
     def add(self, raw: Tensor) -> None:
         from appca_torch.model.kernels.channels import sum_channels
 
-        values = _float_array(raw.detach().cpu())
+        values = float_array(raw.detach().cpu())
         for d in np.flatnonzero(np.isnan(self.shift)) if len(values) else []:
             first = values[np.isnan(values[:, d]).argmin(), d]
             self.shift[d] = 0.0 if np.isinf(first) else first

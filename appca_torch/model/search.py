@@ -235,7 +235,7 @@ class Search:
     def _pays(self, larger: Fit, smaller: Fit, factor: float = 1.0) -> bool:
         added = range(smaller.parameters.n_features, larger.parameters.n_features)
         price = factor * sum(map(self._threshold, added))
-        if self.n_training_rows >= 4 * self.rows.shape[1]:  # with fewer, that error is as large as true features
+        if self.n_training_rows >= 4 * self.rows.shape[1]:  # with fewer, the mean's error rivals true features
             price += self._centring_gain(smaller.parameters)
         return larger.log_likelihood - smaller.log_likelihood > price
 

@@ -13,8 +13,9 @@ from torch.utils.data import DistributedSampler, RandomSampler, SubsetRandomSamp
 from appca_torch.errors import InputError
 from appca_torch.model.named_columns import as_tensor, default_channels
 from appca_torch.model.randomness import numpy_generator
+from appca_torch.model.row_state import wholly_missing
 from appca_torch.model.sampler import Group
-from appca_torch.model.scaling import ChannelSums, Scaling, estimate_scaling
+from appca_torch.model.scaling import ChannelSums, Scaling, estimate_scaling, float_array
 
 PROBE_ROWS = 32768  # over all processes
 _MIN_PROBE_ROWS = 1024  # in each
@@ -102,9 +103,9 @@ class _Reservoir:
         self._count, self._bar = 0, 1.0
 
     def add(self, raw: Tensor) -> None:
-        values = (raw if raw.dtype == torch.float32 else raw.double()).numpy()
+        values = float_array(raw)
         keys = self._generator.random(len(values))
-        keys[_wholly_missing(values)] = 1.0
+        keys[wholly_missing(values)] = 1.0
         if len(keys) > self._size:
             self._bar = min(self._bar, np.partition(keys, self._size)[self._size])
         chosen = np.flatnonzero(keys < self._bar)
@@ -129,8 +130,3 @@ class _Reservoir:
         )
         if len(kept) == self._size:
             self._bar = keys[kept[-1]]
-
-
-def _wholly_missing(values: np.ndarray) -> np.ndarray:
-    suspects = np.flatnonzero(np.isnan(values[:, :1]))
-    return suspects[np.isnan(values[suspects]).all(1)]

@@ -6,10 +6,10 @@ from copy import deepcopy
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from appca_torch.model.collapsed.sampler import CollapsedSampler, CollapsedSettings
 from appca_torch.model.sampler import Batch, Context, Group
+from tests.model.dense import matched_cosines
 
 
 def standardise(values):
@@ -45,8 +45,7 @@ def fit(values, n_batches=1, slots=True, seed=0, **settings):
 
 def matched_cosine(parameters, truth):
     """Mean |cos| over the true directions; one without a partner counts as 0."""
-    cosines = np.abs(parameters.directions.numpy().T @ (truth / np.linalg.norm(truth, axis=0)))
-    return cosines[linear_sum_assignment(cosines, maximize=True)].sum() / truth.shape[1]
+    return matched_cosines(parameters.directions.T, truth).sum() / truth.shape[1]
 
 
 class ThreadGroup(Group):
