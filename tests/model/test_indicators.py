@@ -69,6 +69,18 @@ def test_statistics_match_dense_algebra(sample, n_channels, n_features, missing)
         np.testing.assert_allclose(statistics.second[1:], np.tensordot(rows.isnan().T.numpy(), seconds, 1), atol=1e-9)
 
 
+@pytest.mark.parametrize("missing", [0, 0.003])
+@pytest.mark.parametrize(("n_channels", "n_features"), [(9, 7), (20, 14), (96, 32)])
+def test_the_shared_start_with_all_on_is_the_swept_one(n_channels, n_features, missing):
+    parameters = replace(oblique_parameters(n_channels, n_features, seed=0), noise_variance=0.01)
+    rows, all_on = draw_rows(parameters, 41, seed=1, missing=missing), torch.full((41,), ALL_ON)
+    # One more row with another pattern makes every pack sweep for itself, and being empty it adds nothing.
+    longer = torch.cat([rows, torch.full((1, n_channels), np.nan)]), torch.cat([all_on, torch.tensor([0])])
+    shared, swept = (sample_compiled(*start, parameters, 2, True, 2) for start in ((rows, all_on), longer))
+    assert torch.equal(shared[0], swept[0][:41])
+    np.testing.assert_allclose(shared[1].sums, swept[1].sums, rtol=1e-7, atol=1e-7)
+
+
 @both_paths
 def test_the_likelihood_is_exact_for_orthogonal_columns(sample):
     parameters = oblique_parameters(7, 5, seed=0)

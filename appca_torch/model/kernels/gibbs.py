@@ -1,5 +1,7 @@
 """The Z step and the moments of x, fused."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from appca_torch.model.kernels.blocks import corner_of, room_for, sweep_in_turn, turn_to
@@ -33,34 +35,70 @@ from appca_torch.model.kernels.packs import (
     load_rows,
     log_noise_density,
     pivot,
+    triangle_indices,
 )
 from appca_torch.model.kernels.threads import CHUNK_ROWS, chunks_worth_a_thread, count_chunks, run_chunks
+
+_WELL_CONDITIONED = 1e-6  # below this, an explicit inverse is less exact than the sweeps
+
+
+class _AllOn(NamedTuple):
+    """Every feature swept in. That is the same for all complete rows, so it is done once and not for each pack."""
+
+    swept: Model  # with W M⁻¹ as its weights and −M⁻¹ as its gram, from which `fill_matrix` makes the swept matrix
+    log_weight: float
+    used: bool
+
+
+def _all_on(model: Model) -> _AllOn:
+    size = len(model.prior)
+    gram = model.weights.T @ model.weights + model.ridge * np.eye(size)
+    values, vectors = np.linalg.eigh(gram)
+    if not size or values[0] < _WELL_CONDITIONED * values[-1]:
+        return _AllOn(model, 0.0, False)
+    inverse = vectors / values @ vectors.T
+    swept = model._replace(weights=model.weights @ inverse, gram=-inverse[triangle_indices(size)])
+    return _AllOn(swept, 0.5 * float(np.log(model.ridge / values).sum()), True)
 
 
 def gibbs_sums(
     rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, length: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new patterns, and the `length` sums that `Statistics` lays out."""
-    words = np.zeros((-(-len(rows) // WIDTH), WIDTH), np.int64)
+    words = np.full((-(-len(rows) // WIDTH), WIDTH), -1, np.int64)  # spare lanes too must match a matrix with all on
     words.ravel()[: len(rows)] = patterns
     n_channels, n_features = model.weights.shape
     sums = np.zeros((count_chunks(len(rows)), length))
     # In order: the running sums; the pack's values and gaps, D each; its K indicators; the room for
     # sweeping; and the lower triangle of its matrix.
     scratch = length + 2 * n_channels + n_features + room_for(n_features) + (n_features + 1) * (n_features + 2) // 2
+    all_on = _all_on(model) if (words == -1).all() else _AllOn(model, 0.0, False)
 
     def work(first: int, stop: int) -> None:
-        _gibbs_chunks(rows, words, model, scans, seed, first, stop, lane_array(scratch), sums)
+        _gibbs_chunks(rows, words, model, all_on, scans, seed, first, stop, lane_array(scratch), sums)
 
     run_chunks(work, len(rows), chunks_worth_a_thread(n_features))
     return words.ravel()[: len(rows)], sums.sum(0)
 
 
 @part
+def _fill_corner(matrix: np.ndarray, model: Model) -> None:
+    """−xᵀ M x, once the last row holds x."""
+    n_features = len(model.prior)
+    last, squares = at(n_features, 0), spread(0.0)
+    for i in range(n_features):
+        share = load(matrix, last + i) * (0.5 * model.gram[at(i, i)])
+        for j in range(i):
+            share += load(matrix, last + j) * model.gram[at(i, j)]
+        squares += share * load(matrix, last + i)
+    store(matrix, last + n_features, squares * -2.0)
+
+
+@part
 def _scan(
-    matrix: np.ndarray, room: np.ndarray, on: np.ndarray, model: Model, scans: int, seed: int, counter: int
+    matrix: np.ndarray, room: np.ndarray, on: np.ndarray, model: Model, swept: bool, scans: int, seed: int, counter: int
 ) -> Lanes:
-    """Sweep the starting pattern in, then scan it.
+    """Sweep the starting pattern in, unless it is `swept`, then scan it.
 
     Returns log p(y, z) − log P(the last scan gave z) − log p(y | no feature is on). This importance weight
     estimates log p(y) from below, and exactly when the columns of W are orthogonal.
@@ -68,7 +106,7 @@ def _scan(
     n_features, ridge = len(model.prior), model.ridge
     corner, last = corner_of(matrix, room, n_features)
     log_weight, gained, lost = spread(0.0), spread(1.0), spread(1.0)  # the weight's square is gained / lost
-    for scan in range(scans + 1):
+    for scan in range(1 if swept else 0, scans + 1):
         for k in range(n_features):
             before, after = load(on, k) if scan else spread(0.0), load(on, k)
             place = turn_to(matrix, room, n_features, k)
@@ -127,7 +165,7 @@ def _add_moments(
 
 @kernel
 def _gibbs_chunks(
-    rows: np.ndarray, patterns: np.ndarray, model: Model, scans: int, seed: int, first: int, stop: int,
+    rows: np.ndarray, patterns: np.ndarray, model: Model, all_on: _AllOn, scans: int, seed: int, first: int, stop: int,
     scratch: np.ndarray, results: np.ndarray,
 ) -> None:  # fmt: skip
     n_channels, n_features = model.weights.shape
@@ -142,11 +180,14 @@ def _gibbs_chunks(
         for start in range(chunk * CHUNK_ROWS, min((chunk + 1) * CHUNK_ROWS, len(rows)), WIDTH):
             pack = start // WIDTH
             observed, squares, gaps = load_rows(rows, start, values, absent)
-            fill_matrix(matrix, model, values, absent, gaps)
+            swept = all_on.used and not gaps
+            fill_matrix(matrix, all_on.swept if swept else model, values, absent, gaps)
+            if swept:
+                _fill_corner(matrix, model)
             for k in range(n_features):
                 store(on, k, load_bit(patterns, pack, k))
             counter = pack * (scans + 1) * n_features
-            log_weight = _scan(matrix, room, on, model, scans, seed, counter)
+            log_weight = _scan(matrix, room, on, model, swept, scans, seed, counter) + all_on.log_weight * swept
             live = greater(observed, 0.0)
             add_to(sums, 0, live)
             add_to(sums, 1, observed)

@@ -92,7 +92,18 @@ def fill_matrix(matrix: np.ndarray, model: Model, values: np.ndarray, absent: np
     last = at(n_features, 0)
     for entry in range(last):
         store(matrix, entry, model.gram[entry])
-    for k in range(n_features):
+    blocked = n_features - n_features % 4
+    for k in range(0, blocked, 4):  # four sums at a time do not wait for each other
+        p0, p1, p2, p3 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+        for d in range(n_channels):
+            value = load(values, d)
+            p0, p1 = p0 + value * weights[d, k], p1 + value * weights[d, k + 1]
+            p2, p3 = p2 + value * weights[d, k + 2], p3 + value * weights[d, k + 3]
+        store(matrix, last + k, p0)
+        store(matrix, last + k + 1, p1)
+        store(matrix, last + k + 2, p2)
+        store(matrix, last + k + 3, p3)
+    for k in range(blocked, n_features):
         projection = spread(0.0)
         for d in range(n_channels):
             projection += load(values, d) * weights[d, k]
