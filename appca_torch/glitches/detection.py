@@ -28,6 +28,7 @@ _FEW_ROWS = 300  # with fewer, wide gaps come by chance
 _TINY = 30
 _LEVEL_STEP = 0.01  # of the reading
 _SMALLEST_SENTINEL = 99.0
+_PILE = 3  # times the values at the next levels
 _MOST_CLIPPED = 0.25  # a larger pile is where the channel rests
 _FEWEST_LEVELS = 16  # of a channel that can clip, unlike a switch
 _MOST_CHANNELS = 256  # that are compared with each other
@@ -143,13 +144,16 @@ def _rails(rows: np.ndarray, n_sampled: int) -> np.ndarray:
     """[2, D]: the ends at which far more values lie than at the levels next to them."""
     n_channels = rows.shape[1]
     ends, counts, usual = np.full((2, n_channels), np.nan), np.zeros((2, n_channels)), np.ones((2, n_channels))
-    for d, column in enumerate(np.sort(rows.T)):
+    columns = np.ascontiguousarray(rows.T)
+    if all((columns == end.reduce(columns, 1, keepdims=True)).sum(1).max() <= _PILE for end in (np.fmin, np.fmax)):
+        return ends
+    for d, column in enumerate(np.sort(columns)):
         column = column[: column.searchsorted(np.nan)]
         sizes = np.diff(np.flatnonzero(np.concatenate([[True], column[1:] != column[:-1], [True]])))
         if len(sizes) >= _FEWEST_LEVELS:
             ends[:, d], counts[:, d] = column[[0, -1]], sizes[[0, -1]]
             usual[:, d] = sizes[1:6].max(), sizes[-6:-1].max()
-    piled = (counts >= 3 * usual + 1) & (ends[1] - ends[0] > _LEVEL_STEP * np.abs(ends[0]))
+    piled = (counts > _PILE * usual) & (ends[1] - ends[0] > _LEVEL_STEP * np.abs(ends[0]))
     for side, d in np.argwhere(piled):  # a stretch that was recorded twice makes no pile
         piled[side, d] = len({row.tobytes() for row in rows[rows[:, d] == ends[side, d]][:1024]}) > 3
     if not piled.any():

@@ -139,7 +139,7 @@ class ChannelSums:
     def add(self, raw: Tensor) -> None:
         values = float_array(raw.detach().cpu())
         for d in np.flatnonzero(np.isnan(self.shift)) if len(values) else []:
-            first = values[np.isnan(values[:, d]).argmin(), d]
+            first = values[np.isnan(values[:, d]).argmin() if np.isnan(values[0, d]) else 0, d]
             self.shift[d] = 0.0 if np.isinf(first) else first
         self.n_offered += len(values)
         self.n_rows += compiled_or_plain(lambda: self._sum_compiled(values), lambda: self._sum_in_numpy(values))

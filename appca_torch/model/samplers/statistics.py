@@ -17,6 +17,11 @@ def _symmetric_places(size: int) -> np.ndarray:
     return np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)
 
 
+@cache
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
 @dataclass(frozen=True)
 class Statistics:
     """Sums over rows, in one float64 vector so that adding or exchanging them is one operation.
@@ -113,7 +118,7 @@ class Statistics:
         if self.by_channel:
             result.first[:] /= deviations
         if self.n_features:
-            products = np.outer(deviations, deviations)[np.tri(self.n_features, dtype=bool)]
+            products = (deviations[:, None] * deviations)[_lower_triangle(self.n_features)]
             result.triangles.reshape(-1, len(products))[:] /= products
         return result
 
