@@ -84,9 +84,19 @@ def test_old_rows_are_forgotten_while_settling_and_kept_while_averaging():
         remembered.setdefault(phase, []).append(float(sampler.state_dict()["statistics"][0]))
         if sampler.finished:
             break
-    # One check sets the score, and two more fail to raise it; they come four updates apart.
-    assert remembered["settling"] == [1000] * 12
-    assert remembered["averaging"] == list(range(2000, 12_000, 1000))
+    # One check sets the score, and the next, four updates on, fails to raise it. So all eight count in the average.
+    assert remembered["settling"] == [1000] * 7 + [8000]
+    assert remembered["averaging"] == [9000, 10_000]
+
+
+def test_rows_from_before_the_last_rise_stay_out_of_the_average(monkeypatch):
+    rows, scores = _centred(make_synthetic(1000)), iter([-5.0, -4.0, -3.0, -3.0])
+    monkeypatch.setattr(Trials, "score", lambda *_: next(scores))
+    sampler, settled = HybridSampler(HybridSettings(), Context(1000, 1000, rows)), 0
+    while (phase := sampler.state_dict()["progress"]["phase"]) != "averaging":
+        sampler.step(Batch(rows, torch.arange(1000), True, True))
+        settled += phase == "settling"
+    assert (settled, float(sampler.state_dict()["statistics"][0])) == (16, 4000)
 
 
 def test_momentum_reaches_the_optimum_of_probabilistic_pca_long_before_plain_em():
@@ -121,7 +131,7 @@ def test_a_race_is_given_up_only_by_a_model_that_would_lose():
 
 def test_the_compiled_sums_of_candidates_are_those_of_torch():
     generator = torch.Generator().manual_seed(0)
-    rows, handicap = 3 * torch.randn(2500, 5, generator=generator), torch.randn(2500, generator=generator)
+    rows, handicap = 3 * torch.randn(2501, 5, generator=generator), torch.randn(2501, generator=generator)
     weights, usage = torch.randn(8, 5, generator=generator).double(), torch.linspace(0.001, 0.999, 8).double()
     in_torch = births._sums(rows, torch.ones_like(rows), handicap, weights, usage)
     torch.testing.assert_close(

@@ -13,7 +13,7 @@ from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.samplers import indicators
 from appca_torch.model.samplers.hybrid.sampler import HybridSettings
-from appca_torch.model.samplers.hybrid.search import review
+from appca_torch.model.samplers.hybrid.search import review, take_up
 from appca_torch.model.samplers.hybrid.trials import Trials
 from appca_torch.model.samplers.levelling import levelled_posterior, levelled_step
 from appca_torch.model.samplers.protocol import Group
@@ -93,7 +93,8 @@ def test_a_review_absorbs_a_feature_that_is_one_channels_noise():
     y = data.values + np.outer(np.random.default_rng(0).normal(size=1500), np.eye(12)[2])
     weights = torch.from_numpy(np.column_stack([1.5 * data.weights, np.eye(12)[2]]))
     start = settings.equip(Parameters(weights, torch.tensor([0.5] * 4 + [0.99]).double(), 0.01))
-    move = review(Trials(torch.from_numpy(y - y.mean(0)), 1500, False, settings, 11, 0, Group()), start, True)
+    trials = Trials(torch.from_numpy(y - y.mean(0)), 1500, False, settings, 11, 0, Group())
+    move = review(trials, take_up(trials, start), True)
     assert move.fit.parameters.n_features == 4
     assert move.fit.parameters.channel_noise[2] == pytest.approx(1, rel=0.15)
 

@@ -95,6 +95,7 @@ class Witness(Callback):
         parameters = module.fitting.sampler.parameters
         model = [parameters.weights.tolist(), parameters.usage.tolist(), parameters.noise_variance]
         self.steps.append({"rows": batch.raw[:, 0].tolist(), "ends_pass": batch.ends_pass, "model": model})
+        self.steps[-1]["reviews"] = module.fitting.sampler.state_dict().get("progress", {}).get("reviews", 0)
 
     def on_train_end(self, trainer, module):
         name = f"{module.hparams['sampler']}-{trainer.global_rank}.json"

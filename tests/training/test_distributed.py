@@ -50,8 +50,13 @@ def test_two_processes_share_the_rows_and_hold_one_model(sweep, job, sampler):
         assert sorted(seen) == sorted(DATA.values[:, 0])
     model = read_model(sweep / str(job) / "model.ckpt")
     assert (model.summary["n_rows"], model.summary["n_components"]) == (9001, 4)
-    assert len({len(step["model"][1]) for step in ranks[0]}) > 1  # K changed along the way
-    assert matched_cosines(model.encoder().components, DATA.weights).min() > 0.95
+    if sampler == "hybrid":  # a move was made: without one, a search ends after two reviews
+        assert ranks[0][-1]["reviews"] > 2
+    else:
+        assert len({len(step["model"][1]) for step in ranks[0]}) > 1  # K changed along the way
+    rare, *common = np.sort(matched_cosines(model.encoder().components, DATA.weights))
+    assert min(common) > 0.999
+    assert rare > 0.92  # it has 63 rows; over seeds, one process gives 0.965 with a deviation of 0.013
     np.testing.assert_allclose(model.scaling.mean, DATA.values.mean(0), atol=1e-12)
 
 

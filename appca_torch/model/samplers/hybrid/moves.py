@@ -149,7 +149,8 @@ def _better(trials: Trials, start: Parameters, current: Fit, steps: int) -> Fit 
     trial = trials.race(start, current, steps, lead=-margin)
     if trial is None or trial.log_likelihood <= current.log_likelihood + margin:
         return None
-    return trial if trial.log_likelihood > trials.refine(current.parameters, steps).log_likelihood + margin else None
+    rival = trials.race(current.parameters, trial, steps, lead=margin)
+    return trial if rival is None or trial.log_likelihood > rival.log_likelihood + margin else None
 
 
 def _without(parameters: Parameters, features: list[int]) -> Parameters:

@@ -1,9 +1,9 @@
 """The hybrid sampler: Gibbs steps for Z and closed-form updates for the rest, over minibatches.
 
 A fit passes through three phases. While *searching*, the features are reviewed every few updates. While
-*settling*, they are fixed and EM runs until the likelihood stops rising. While *averaging*, nothing is forgotten,
-so that the result rests on every row and the sampling noise cancels. No phase depends on the step budget, so a
-run that is stopped and resumed with a larger one follows the same path.
+*settling*, they are fixed and EM runs until the likelihood stops rising. While *averaging*, nothing since that last
+rise is forgotten, so that the result rests on every row and the sampling noise cancels. No phase depends on the step
+budget, so a run that is stopped and resumed with a larger one follows the same path.
 """
 
 import math
@@ -15,9 +15,9 @@ from torch import Tensor
 from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed
-from appca_torch.model.samplers.hybrid.moves import Move
-from appca_torch.model.samplers.hybrid.search import open_search, review
-from appca_torch.model.samplers.hybrid.trials import Trials
+from appca_torch.model.samplers.hybrid.ascent import CLOSING_STEPS
+from appca_torch.model.samplers.hybrid.search import open_search, review, take_up
+from appca_torch.model.samplers.hybrid.trials import REFINE_STEPS, Fit, Trials
 from appca_torch.model.samplers.indicators import KeptPatterns, sample_indicators
 from appca_torch.model.samplers.protocol import Batch, Context, Outcome, SamplerSettings, StepReport
 from appca_torch.model.samplers.statistics import Statistics, maximise
@@ -72,7 +72,7 @@ class _Progress:
     steps_since_check: int = 0
     updates_since_check: float = 0.0
     reviews: int = 0
-    failures: int = 0  # reviews, then checks of convergence, in a row that found nothing better
+    failures: int = 0  # reviews in a row that found nothing better
     wide: bool = False  # reviews use the whole probe
     crowded: bool = False  # K has been at its cap from the start
     checks: int = 0
@@ -88,6 +88,7 @@ class HybridSampler:
         self._progress = _Progress()
         self._patterns = KeptPatterns(context.n_slots, self._cap, context.probe.device)
         self._statistics: Statistics | None = None
+        self._since_rise: Statistics | None = None  # while settling: all sums since the likelihood last rose
         self.parameters = Parameters.noise_only(context.n_channels)
 
     @property
@@ -107,7 +108,7 @@ class HybridSampler:
 
     def expected_steps(self, steps: int, steps_per_pass: int) -> int:
         progress, update = self._progress, self._memory_rows / self._context.n_rows
-        checks = {"searching": 4, "settling": 2}.get(progress.phase, 0)
+        checks = {"searching": 2, "settling": 1}.get(progress.phase, 0)
         averaging = max(1.0, _AVERAGED_UPDATES * update) - progress.averaged_rows / self._context.n_rows
         return steps + math.ceil((checks * _UPDATES_PER_CHECK * update + max(0.0, averaging)) * steps_per_pass)
 
@@ -115,7 +116,7 @@ class HybridSampler:
         reason = "evidence"
         if self.parameters.n_features >= self._cap:
             reason = "cap"
-        elif self._progress.phase == "searching" or self._progress.reviews >= self._max_reviews:
+        elif self._progress.phase in ("searching", "settling") or self._progress.reviews >= self._max_reviews:
             reason = "step budget"
         return Outcome(self.parameters, reason)
 
@@ -123,15 +124,17 @@ class HybridSampler:
         return {
             "parameters": self.parameters.as_dict(),
             "statistics": None if self._statistics is None else self._statistics.sums,
+            "since_rise": None if self._since_rise is None else self._since_rise.sums,
             "patterns": self._patterns.words.cpu(),
             "progress": asdict(self._progress),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.parameters = Parameters(**state["parameters"])
-        if state["statistics"] is not None:
-            model = self.parameters
-            self._statistics = Statistics(state["statistics"], model.n_channels, model.n_features, not model.is_plain)
+        model = self.parameters = Parameters(**state["parameters"])
+        self._statistics, self._since_rise = (
+            None if sums is None else Statistics(sums, model.n_channels, model.n_features, not model.is_plain)
+            for sums in (state["statistics"], state.get("since_rise"))
+        )
         self._patterns.words.copy_(state["patterns"])
         self._progress = _Progress(**state["progress"])
 
@@ -148,22 +151,29 @@ class HybridSampler:
 
     def _advance(self, rows: Tensor, slots: Tensor | None) -> tuple[float, float, float, int, int]:
         """One update, and any check that falls due. Returns the fields of a `StepReport`."""
-        progress, births, deaths = self._progress, 0, 0
-        if not progress.steps:
-            births, _ = self._adopt(open_search(self._trials(), self._context.start))
-            progress.crowded = self.parameters.n_features >= self._cap
+        progress = self._progress
+        births, deaths = (0, 0) if progress.steps else self._open()
         fresh = self._sample(rows, slots)
         if fresh.rows:
             self._update(fresh)
         progress.steps += 1
         progress.steps_since_check += 1
-        due = progress.updates_since_check >= _UPDATES_PER_CHECK
-        if progress.phase == "searching" and (due or progress.steps_since_check >= _MAX_STEPS_PER_CHECK):
-            born, deaths = self._review()
-            births += born
-        elif progress.phase == "settling" and due:
+        if progress.phase == "searching" and self._review_is_due():
+            trials = self._trials()
+            current = take_up(trials, self.parameters, CLOSING_STEPS if progress.wide else REFINE_STEPS)
+            born, died = self._review(trials, current)
+            births, deaths = births + born, deaths + died
+        elif self._since_rise is not None and progress.updates_since_check >= _UPDATES_PER_CHECK:
             self._check_convergence()
         return fresh.rows, fresh.log_likelihood, float(fresh.active.sum()), births, deaths
+
+    def _open(self) -> tuple[int, int]:
+        trials, fit = open_search(self._trials(), self._context.start)
+        self._adopt(fit)
+        self._progress.crowded = trials.crowded = fit.parameters.n_features >= self._cap
+        births, deaths = self._review(trials, fit)
+        self._progress.cold_passes = 1  # the pass that is about to begin
+        return fit.parameters.n_features + births, deaths
 
     def _sample(self, rows: Tensor, slots: Tensor | None) -> Statistics:
         context = self._context
@@ -180,7 +190,9 @@ class HybridSampler:
         progress, memory = self._progress, self._memory_rows
         progress.updates_since_check += min(1.0, fresh.rows / memory)
         keep = max(0.0, memory - fresh.rows) / self._statistics.rows
-        if progress.phase in ("averaging", "finished"):
+        if progress.phase == "settling":
+            self._since_rise = fresh if self._since_rise is None else self._since_rise.plus(fresh)
+        elif progress.phase != "searching":
             keep = 1.0
             progress.averaged_rows += fresh.rows
             if progress.averaged_rows >= max(self._context.n_rows, _AVERAGED_UPDATES * memory):
@@ -198,40 +210,49 @@ class HybridSampler:
         progress.crowded &= self.parameters.n_features >= self._cap
         return trials.halved() if progress.crowded else trials
 
-    def _adopt(self, move: Move) -> tuple[int, int]:
-        """Take over a move's model with its statistics, in which a newborn has as much history as the others."""
-        if move.fit is not None:
-            self.parameters, self._statistics = move.fit.parameters, move.fit.statistics
-            self._progress.cold_passes = 2
-        return move.births, move.deaths
+    def _adopt(self, fit: Fit) -> None:
+        """Take over a trial's model with its statistics, in which a newborn has as much history as the others."""
+        self.parameters, self._statistics = fit.parameters, fit.statistics
+        self._progress.cold_passes = 2
 
-    def _review(self) -> tuple[int, int]:
+    def _review_is_due(self) -> bool:
+        """A changed model first meets other rows, if there are any."""
         progress = self._progress
-        trials = self._trials()
-        move = review(trials, self.parameters, thorough=not progress.wide)
+        at_once = progress.failures or self._context.n_rows <= _SEARCH_ROWS
+        enough = progress.updates_since_check >= (1 if at_once else _UPDATES_PER_CHECK)
+        return enough or progress.steps_since_check >= _MAX_STEPS_PER_CHECK
+
+    def _review(self, trials: Trials, current: Fit) -> tuple[int, int]:
+        progress = self._progress
+        move = review(trials, current, thorough=not progress.wide)
         progress.reviews += 1
         progress.steps_since_check, progress.updates_since_check = 0, 0.0
         progress.failures = progress.failures + 1 if move.fit is None else 0
-        at_cap = self.parameters.n_features >= self._cap
-        worth_retrying = move.contested and (
-            self._context.n_rows > trials.n_rows or not trials.crowded
-        )  # on other rows
+        at_cap, rows_left = self.parameters.n_features >= self._cap, self._context.n_rows > trials.n_rows
+        worth_retrying = move.contested and (rows_left or not trials.crowded)
         exhausted = progress.failures >= (_TRIES_AT_CAP if at_cap and worth_retrying else 1)
         if exhausted and not at_cap and not progress.wide:
             progress.wide = True
         elif exhausted or progress.reviews >= self._max_reviews:
             progress.phase, progress.failures, progress.wide = "settling", 0, False
-        return self._adopt(move)
+        if move.fit is not None:
+            self._adopt(move.fit)
+        elif not rows_left:  # what the review gained on its rows holds for all
+            self.parameters, self._statistics = current.parameters, current.statistics
+        return move.births, move.deaths
 
     def _check_convergence(self) -> None:
+        """Judge the average since the last rise. If there is no new rise, those rows open the averaging."""
         progress = self._progress
-        score = self._trials().score(self.parameters)
-        noisiness = max(1.0, _ROWS_PER_WEIGHT * self.parameters.weights.numel() / self._memory_rows)
-        progress.failures = (
-            0 if score > progress.best_score + self._settings.tolerance * noisiness else progress.failures + 1
-        )
-        progress.best_score = max(score, progress.best_score)
         progress.checks += 1
         progress.updates_since_check = 0.0
-        if progress.failures >= 2 or progress.checks >= _MAX_SETTLING_CHECKS:
-            progress.phase = "averaging"
+        assert self._since_rise is not None
+        parameters, statistics = maximise(self._since_rise, self.parameters)
+        score = self._trials().score(parameters)
+        noisiness = max(1.0, _ROWS_PER_WEIGHT * parameters.weights.numel() / self._memory_rows)
+        rise, progress.best_score = score - progress.best_score, score
+        if rise <= self._settings.tolerance * noisiness or progress.checks >= _MAX_SETTLING_CHECKS:
+            progress.phase, progress.averaged_rows = "averaging", statistics.rows
+            self.parameters, self._statistics = parameters, statistics
+        if progress.checks > 1:  # the first only sets the score
+            self._since_rise = None

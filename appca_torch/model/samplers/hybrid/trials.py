@@ -68,7 +68,7 @@ class Trials:
 
     def margin(self, n_features: int) -> float:
         """The nats that a move must gain if it leaves K as it is. Many weights on few rows gain much by chance."""
-        by_chance = n_features * self.rows.shape[1] / 8 if self.crowded else 0.0
+        by_chance = n_features * self.rows.shape[1] / 2 if self.crowded else 0.0
         return max(_MARGIN * self.n_rows, self._penalty(n_features) / 4, by_chance)
 
     def total(self, values: Tensor) -> Tensor:
