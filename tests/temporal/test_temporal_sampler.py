@@ -17,7 +17,7 @@ from appca_torch.model.parameters import Parameters
 from appca_torch.model.samplers.protocol import Group, Stretches
 from appca_torch.model.samplers.temporal.covariances import diagonalising_turn
 from appca_torch.model.samplers.temporal.order import has_order
-from appca_torch.model.samplers.temporal.steps import Course
+from appca_torch.model.samplers.temporal.steps import Course, codes_of
 from appca_torch.model.temporal.chains import Pace
 from appca_torch.model.temporal.smoothing import blind_tunings
 from appca_torch.model.temporal.tuning import Tuning
@@ -60,6 +60,23 @@ def test_the_z_step_reaches_the_posterior_over_all_paths(bout_rows):
     assert chisquare(counts, copies * chances).pvalue > 1e-4
 
 
+@pytest.mark.parametrize("levelled", [False, True])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_sums_and_codes_by_runs_are_those_row_by_row(levelled, gaps, monkeypatch):
+    rng = np.random.default_rng(2)
+    weights, offset, logs, rows = (torch.tensor(rng.normal(size=shape)) for shape in ((6, 4), 6, 6, (203, 6)))
+    weights[2:, 0] = 0
+    parameters = Parameters(weights, torch.full((4,), 0.5).double(), 0.3, 1.0, *(offset, logs.exp()) * levelled)
+    if gaps:
+        rows[10:30, :2] = rows[50:55] = rows[100:][rng.random((103, 6)) < 0.2] = np.nan
+    course = Course(Stretches(rows, np.array([0, 77])), Pace(50), gaps, Group())
+    chains = course.chains(parameters, rng.integers(16, size=26).repeat(2))
+    by_run = course.statistics(parameters, chains).sums, *codes_of(chains, parameters)
+    monkeypatch.setattr(fallback, "_failed", True)
+    by_row = course.statistics(parameters, chains).sums, *codes_of(chains, parameters)
+    torch.testing.assert_close(by_run, by_row, rtol=1e-6, atol=1e-6)
+
+
 def test_the_statistics_are_those_of_the_given_patterns_in_ragged_stretches():
     rng = np.random.default_rng(1)
     parameters, rows = (
@@ -69,7 +86,7 @@ def test_the_statistics_are_those_of_the_given_patterns_in_ragged_stretches():
     course = Course(Stretches(torch.tensor(rows), np.array([0, 5])), Pace(50), False, Group())
     assert course.strip.restarts.tolist() == [True, False, True, False]
     on = np.repeat([1, 3, 0, 2], [4, 1, 4, 2])[:, None] >> np.arange(2) & 1
-    statistics = course.statistics(parameters, np.array([1, 3, 0, 2]))
+    statistics = course.statistics(parameters, course.chains(parameters, np.array([1, 3, 0, 2])))
     assert statistics.active.tolist() == on.sum(0).tolist()
     assert statistics.log_likelihood == pytest.approx(
         sum(log_density(*pair, parameters) for pair in zip(rows, on, strict=True))

@@ -6,6 +6,7 @@ its plain counterpart, and puts the result back into the rows' own units.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -36,7 +37,7 @@ def levelled_step(e_step: EStep, rows: Tensor, parameters: Parameters, gaps: boo
     """
     if parameters.is_plain:
         return e_step(rows, parameters)
-    (n_channels, n_features), plain, levelled = parameters.weights.shape, parameters.levelled(), parameters.level(rows)
+    n_channels, plain, levelled = parameters.n_channels, parameters.levelled(), parameters.level(rows)
     present = ~rows.isnan() if gaps else None
     n_marks = 0 if parameters.offset is None else n_channels if gaps else 1
     if n_marks:
@@ -48,17 +49,43 @@ def levelled_step(e_step: EStep, rows: Tensor, parameters: Parameters, gaps: boo
         plain = Parameters(weights, plain.usage, plain.noise_variance, plain.latent_variance)
     patterns, wide = e_step(levelled, plain)
 
-    result = Statistics.zeros(n_channels, n_features, gaps, by_channel=True)
-    values = rows.nan_to_num() if gaps else rows
-    counts = rows.new_full((n_channels,), len(rows)) if present is None else present.sum(0).to(rows)
-    result.moments[:] = torch.stack([counts, values.sum(0), values.square().sum(0)]).numpy(force=True)
-    ratios = np.ones(n_channels) if parameters.noise_ratios is None else parameters.noise_ratios.numpy()
-    result.cross[:] = wide.cross[:n_channels] * ratios[:, None]
-    if parameters.offset is not None:
-        result.first[:] = wide.cross[n_channels:] / _MARK
-        result.cross[:] += parameters.offset.numpy()[:, None] * result.first
-    result.active[:], result.triangles[:] = wide.active, wide.triangles[: len(result.triangles)]
     of_marks = -0.5 * math.log(2 * math.pi * plain.noise_variance) * n_marks * wide.rows
-    log_likelihood = wide.log_likelihood - of_marks - result.moments[0] @ np.log(ratios)
-    result.sums.numpy()[:4] = wide.rows, result.moments[0].sum(), result.moments[2].sum(), log_likelihood
-    return patterns, result
+    sums = LevelledSums(
+        wide.rows, wide.log_likelihood - of_marks, wide.active, wide.cross[:n_channels],
+        wide.cross[n_channels:] / _MARK, wide.triangles,
+    )  # fmt: skip
+    return patterns, sums.in_own_units(channel_moments(rows, gaps), parameters, gaps)
+
+
+def channel_moments(rows: Tensor, gaps: bool) -> np.ndarray:
+    """Each channel's count, Σ y and Σ y², [3, D]."""
+    values = rows.nan_to_num() if gaps else rows
+    counts = (~rows.isnan()).sum(0).to(rows) if gaps else rows.new_full((rows.shape[1],), len(rows))
+    return torch.stack([counts, values.sum(0), values.square().sum(0)]).double().numpy(force=True)
+
+
+class LevelledSums(NamedTuple):
+    """The parts of `Statistics`, for levelled rows."""
+
+    rows: float
+    log_likelihood: float
+    active: np.ndarray
+    cross: np.ndarray
+    first: np.ndarray  # read only if the mean is fitted
+    triangles: np.ndarray  # any beyond those that are needed are ignored
+
+    def in_own_units(self, moments: np.ndarray, parameters: Parameters, gaps: bool) -> Statistics:
+        result = Statistics.zeros(
+            parameters.n_channels, parameters.n_features, gaps, by_channel=not parameters.is_plain
+        )
+        ratios = np.ones(len(self.cross)) if parameters.noise_ratios is None else parameters.noise_ratios.numpy()
+        result.cross[:] = self.cross * ratios[:, None]
+        if result.by_channel:
+            result.moments[:] = moments
+        if parameters.offset is not None:
+            result.first[:] = self.first
+            result.cross[:] += parameters.offset.numpy()[:, None] * result.first
+        result.active[:], result.triangles[:] = self.active, self.triangles[: len(result.triangles)]
+        log_likelihood = self.log_likelihood - moments[0] @ np.log(ratios)
+        result.sums.numpy()[:4] = self.rows, moments[0].sum(), moments[2].sum(), log_likelihood
+        return result

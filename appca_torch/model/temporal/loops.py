@@ -41,7 +41,8 @@ def compiled(loop: Callable[..., Any]) -> Any:
     from appca_torch.compiling import cached_njit
 
     _register_helpers()
-    return cached_njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp"})(loop)
+    # No loop allocates, and counting the references to its slices would take longer than short runs do.
+    return cached_njit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp"}, _nrt=False)(loop)
 
 
 @cache
@@ -49,7 +50,7 @@ def _register_helpers() -> None:
     import numba.extending
 
     for helper in (regress, _given_the_others, _filter_row, _weigh_row, _decide_row):
-        numba.extending.register_jitable(error_model="numpy")(helper)
+        numba.extending.register_jitable(error_model="numpy", _nrt=False)(helper)
 
 
 def regress(solver: Solver, k: int, pattern: Any, absent: np.ndarray) -> tuple[int, float]:
@@ -158,15 +159,15 @@ def forward_backward(
 
 def estimate_code(
     contrast: np.ndarray, filtered: np.ndarray, snr: np.ndarray, frame: int, reach: int, activation: np.ndarray,
-    plain: np.ndarray, code: np.ndarray,
+    removed: np.ndarray, plain: np.ndarray, code: np.ndarray,
 ) -> None:  # fmt: skip
     """E[x | on] from each row alone, and with the filter. Frames that are surely off are left as they are.
 
     Where the filter takes out more than twice the noise's power within `reach` frames, as at a heel strike or
-    at a frequency that is new, the excess is put back.
+    at a frequency that is new, the excess is put back. `removed` [frames + 1] is room for its running sum.
     """
     n_frames = len(activation)
-    removed = np.zeros(n_frames + 1)
+    removed[0] = 0.0
     ratio, gain, scale = 0.0, 0.0, 0.0
     for at in range(n_frames):
         total = 0.0
@@ -190,9 +191,10 @@ def estimate_code(
 
 
 def taper_pieces(
-    series: np.ndarray, starts: np.ndarray, stops: np.ndarray, pieces: np.ndarray, held: np.ndarray
-) -> None:
-    """Each piece less its mean, under a parabola that keeps its energy; `held` gets the mean's energy."""
+    series: np.ndarray, starts: np.ndarray, stops: np.ndarray, lines: np.ndarray, pieces: np.ndarray,
+    energies: np.ndarray,
+) -> None:  # fmt: skip
+    """Each piece less its mean, under a parabola that keeps its energy. The mean's is added at frequency zero."""
     for piece in range(len(starts)):
         values, result = series[starts[piece] : stops[piece]], pieces[piece]
         length = len(values)
@@ -205,7 +207,15 @@ def taper_pieces(
         mean, scale = weighted / total, math.sqrt(length / power)
         for t in range(length):
             result[t] *= scale * (values[t] - mean)
-        held[piece] = length * mean * mean
+        energies[lines[piece], 0] += length * mean * mean * len(result)
+
+
+def add_energies(transforms: np.ndarray, lines: np.ndarray, energies: np.ndarray) -> None:
+    """At all frequencies but zero."""
+    for piece in range(len(lines)):
+        transform, total = transforms[piece], energies[lines[piece]]
+        for f in range(1, len(total)):
+            total[f] += transform[f].real ** 2 + transform[f].imag ** 2
 
 
 class Follower(NamedTuple):

@@ -123,7 +123,16 @@ def smooth(
     for k, tuning in enumerate(tunings):
         values, snr = chains.projected.contrast(k, chains.patterns)
         arrays = values.numpy(), tuning.filtered(values).numpy(), snr.numpy()
-        loops.run(loops.estimate_code, *arrays, frame, reach, chains.activation[k], plain[k], code[k])
+        loops.run(
+            loops.estimate_code,
+            *arrays,
+            frame,
+            reach,
+            chains.activation[k],
+            np.empty(seen.shape[1] + 1),
+            plain[k],
+            code[k],
+        )
         plain[k] *= 1 + 1 / max(tuning.snr, 1e-12)
         seen[k] = snr.numpy()[::frame] > 1e-3 * min(tuning.snr, 100.0)
     mean = chains.activation.repeat(frame, 1)

@@ -20,26 +20,38 @@ class Character(NamedTuple):
 
 
 def run_energies(series: np.ndarray, starts: np.ndarray, stops: np.ndarray, piece: int) -> Iterator[np.ndarray]:
-    """The periodogram of each run of `series`, [runs, piece / 2 + 1], for a bounded number of runs at a time.
+    """The periodogram of each run of `series`, [runs, piece / 2 + 1], for a bounded number of runs at a time."""
+    for group in _groups(len(starts), piece):
+        count = len(starts[group])
+        yield summed_energies(series, starts[group], stops[group], piece, np.arange(count), count)
+
+
+def summed_energies(
+    series: np.ndarray, starts: np.ndarray, stops: np.ndarray, piece: int, lines: np.ndarray, n_lines: int
+) -> np.ndarray:
+    """[n_lines, piece / 2 + 1]: the periodograms of runs of `series`, each added to its own of `lines`.
 
     A run is cut into equal pieces of at most `piece` rows. White noise of unit variance gives the run's length
     at each frequency; the pieces' means count at frequency zero.
     """
     from scipy.fft import rfft
 
-    group = max(1, _GROUP_VALUES // piece)
-    for first in range(0, len(starts), group):
-        begins, lengths = starts[first : first + group], (stops - starts)[first : first + group]
-        counts = -(-lengths // piece)
-        offsets, owner = counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
-        place = np.arange(len(owner)) - offsets[owner]
-        edges = [begins[owner] + lengths[owner] * (place + end) // counts[owner] for end in (0, 1)]
-        pieces, held = np.zeros((len(owner), piece)), np.empty(len(owner))
-        loops.run(loops.taper_pieces, series, *edges, pieces, held)
-        transform = rfft(pieces)
-        energies = transform.real**2 + transform.imag**2
-        energies[:, 0] = held * piece
-        yield np.add.reduceat(energies, offsets)
+    lengths, energies = stops - starts, np.zeros((n_lines, piece // 2 + 1))
+    counts = -(-lengths // piece)
+    runs = np.repeat(np.arange(len(counts)), counts)
+    places = np.arange(len(runs)) - (counts.cumsum() - counts)[runs]
+    edges = starts[runs] + lengths[runs] * (places + np.arange(2)[:, None]) // counts[runs]
+    for group in _groups(len(runs), piece):
+        own = lines[runs[group]]
+        pieces = np.zeros((len(own), piece))
+        loops.run(loops.taper_pieces, series, edges[0, group], edges[1, group], own, pieces, energies)
+        loops.run(loops.add_energies, rfft(pieces), own, energies)
+    return energies
+
+
+def _groups(count: int, piece: int) -> list[slice]:
+    size = max(1, _GROUP_VALUES // piece)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def bin_shares(n_bins: int) -> np.ndarray:

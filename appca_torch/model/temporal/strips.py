@@ -15,6 +15,7 @@ from appca_torch.model.kernels.fallback import compiled_or_plain
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.patterns import unpack
 from appca_torch.model.temporal import loops
+from appca_torch.model.temporal.solving import Solution, solve_rows
 
 _MATRIX_ENTRIES = 2**22  # bounds the torch path's memory
 
@@ -83,6 +84,16 @@ class Projected:
         return compiled_or_plain(
             lambda: self._contrast_compiled(k, patterns), lambda: self.contrast_in_torch(k, patterns)
         )
+
+    def solved(self, patterns: np.ndarray, ridge: float = 1.0, contrasts: bool = False) -> Solution:
+        """All the codes at once. It needs the CPU and the compiler."""
+        strip, weights = self.strip, self._solver.weights
+        result = Solution.zeros(*weights.shape, len(strip.rows), contrasts)
+        projections, slots = self._projections.double().numpy(), np.zeros(1 + len(weights), np.int64)
+        loops.compiled(solve_rows)(
+            self._solver, ridge, projections, strip.absent, strip.mask_ends, patterns, strip.frame, slots, result
+        )
+        return result
 
     def _contrast_compiled(self, k: int, patterns: np.ndarray) -> Contrast:
         strip, projections = self.strip, self._projections.double().numpy()

@@ -27,7 +27,7 @@ import torch
 from torch import Tensor
 
 from appca_torch.model.temporal.chains import Pace, find_runs
-from appca_torch.model.temporal.spectra import bin_shares, run_energies
+from appca_torch.model.temporal.spectra import bin_shares, summed_energies
 from appca_torch.model.temporal.strips import Contrast, Terms, frame_evidence
 
 MOST_EVIDENCE = 8.0  # nats a frame: less than two switches cost, so that no lone spike is a bout
@@ -86,9 +86,10 @@ class Tuning:
             return cls(snr, tempering)
         return cls(snr, tempering, gain / flat_gain, terms, ridge)
 
-    def clipped(self, values: Tensor) -> Tensor:
-        limit = _CLIP * math.sqrt(1 + self.snr)
-        return values.clamp(-limit, limit)
+    @property
+    def limit(self) -> float:
+        """Of the values that count in full."""
+        return _CLIP * math.sqrt(1 + self.snr)
 
     def filtered(self, values: Tensor) -> Tensor:
         """ĝ, by overlap-save. The filter reaches half a piece either way."""
@@ -96,10 +97,11 @@ class Tuning:
             return values
         reach, block = len(self.gain) - 1, 2 * (len(self._response) - 1)
         step = block - 2 * reach
-        padded = torch.nn.functional.pad(self.clipped(values), (reach, reach + -len(values) % step))
-        transform = torch.fft.rfft(padded.unfold(0, block, step))
-        transform *= self._response.to(values)
-        return torch.fft.irfft(transform)[:, reach:-reach].flatten()[: len(values)]
+        padded = values.new_zeros(len(values) + 2 * reach + -len(values) % step, dtype=torch.float32)  # twice as fast
+        padded[reach : reach + len(values)] = values
+        transform = torch.fft.rfft(padded.clamp_(-self.limit, self.limit).unfold(0, block, step))
+        transform *= self._response.to(transform)
+        return torch.fft.irfft(transform, norm="forward")[:, reach:-reach].to(values).flatten()[: len(values)]
 
     def evidence(self, contrast: Contrast, filtered: Tensor, frame: int) -> np.ndarray:
         """[frames], tempered."""
@@ -110,10 +112,10 @@ class Tuning:
     def _response(self) -> Tensor:
         assert self.gain is not None
         reach = len(self.gain) - 1
-        taps, spread = np.fft.irfft(self.gain), np.zeros(1 << (12 * reach).bit_length())
+        taps, spread = np.fft.irfft(self.gain), np.zeros(1 << (6 * reach).bit_length())
         taps[reach] /= 2  # it stands at both ends
         spread[: reach + 1], spread[-reach:] = taps[: reach + 1], taps[reach:]
-        return torch.from_numpy(np.fft.rfft(spread).real.copy())
+        return torch.from_numpy(np.fft.rfft(spread, norm="forward").real.astype(np.complex64))
 
 
 def sums_length(pace: Pace) -> int:
@@ -128,21 +130,17 @@ def contrast_sums(
     A line holds the rows and their summed snr; the number of whole blocks, Σ e, Σ e² and Σ (a block's Σ e)², where
     e is a row's evidence up to a factor and a constant; and the periodogram. Only the frames in `counted` count.
     """
-    values = tuning.clipped(contrast.values).cpu().double().numpy()
-    snr, frames = contrast.snr[:: pace.frame].cpu().double().numpy(), _block_rows(pace) // pace.frame
+    values, rows = contrast.values.cpu().double().numpy().clip(-tuning.limit, tuning.limit), _block_rows(pace)
+    snr, frames = contrast.snr.cpu().double().numpy()[:: pace.frame].copy(), rows // pace.frame
     sums, n_blocks = np.zeros((2, sums_length(pace))), len(snr) // frames
-    off = (activation < _SURELY_OFF) & counted
-    if np.count_nonzero(off) > _AMPLE_BLOCKS * frames:  # then a third of them will do
-        off &= np.resize(np.arange(36 * frames) < 12 * frames, len(off))
-    for line, chosen in zip(sums, ((activation > 0.5) & counted, off), strict=True):
-        _, starts, stops = find_runs(chosen[None])
-        line[:2] = np.count_nonzero(snr[chosen]) * pace.frame, snr[chosen].sum() * pace.frame
-        for energies in run_energies(values, starts * pace.frame, stops * pace.frame, pace.piece):
-            line[_MOMENTS:] += energies.sum(0)
-    whole = (chosen & (snr > 0))[: n_blocks * frames].reshape(n_blocks, frames).all(1)
-    blocks = np.minimum(
-        np.square(values[: n_blocks * _block_rows(pace)].reshape(n_blocks, _block_rows(pace))[whole]), 9
-    )
+    chosen = np.array([activation > 0.5, activation < _SURELY_OFF]) & counted
+    if np.count_nonzero(chosen[1]) > _AMPLE_BLOCKS * frames:  # then a third of them will do
+        chosen[1] &= np.tile(np.arange(36 * frames) < 12 * frames, n_blocks // 36 + 1)[: len(snr)]
+    sums[:, :2] = chosen @ np.array([snr != 0, snr]).T * pace.frame
+    lines, starts, stops = find_runs(chosen)
+    sums[:, _MOMENTS:] = summed_energies(values, starts * pace.frame, stops * pace.frame, pace.piece, lines, 2)
+    whole = (chosen[1] & (snr > 0))[: n_blocks * frames].reshape(n_blocks, frames).all(1)
+    blocks = np.minimum(np.square(values[: n_blocks * rows].reshape(n_blocks, rows)[whole]), 9)
     totals = blocks.sum(1)
     sums[1, 2:_MOMENTS] = len(blocks), totals.sum(), np.vdot(blocks, blocks), totals @ totals
     return sums

@@ -263,7 +263,7 @@ class TemporalSampler:
         measured = chains.sweep(course.tunings(parameters, None), counted=np.ones(len(chains.patterns), bool))
         self._draft, fresh = (
             Draft(parameters, spectra + course.total(measured)),
-            course.statistics(parameters, chains.patterns),
+            course.statistics(parameters, chains),
         )
         progress.rows += fresh.rows
         if progress.rows >= self._measured_rows:

@@ -1,14 +1,18 @@
 """One E step on stretches of rows, and the update that follows from it."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from appca_torch.model.kernels.fallback import compiled_or_plain
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.samplers.indicators import sample_indicators
+from appca_torch.model.samplers.levelling import LevelledSums, channel_moments
 from appca_torch.model.samplers.protocol import Group, Stretches
 from appca_torch.model.samplers.statistics import Statistics, maximise
 from appca_torch.model.temporal.chains import Pace
@@ -56,11 +60,39 @@ class Course:
             return wary
         return [tune(own, tuning.snr, self.pace) for own, tuning in zip(spectra, wary, strict=True)]
 
-    def statistics(self, parameters: Parameters, patterns: np.ndarray) -> Statistics:
-        """Of all processes, given the frames' `patterns`. The log-likelihood is log p(y | z)."""
-        by_row = torch.from_numpy(patterns[self._frames]).to(self.rows.device)
-        own = sample_indicators(self.rows, by_row, parameters, 0, gaps=self.gaps, scans=0)[1]
+    def statistics(self, parameters: Parameters, chains: Chains) -> Statistics:
+        """Of all processes, given the patterns that `chains` hold. The log-likelihood is log p(y | z)."""
+        by_run, by_row = (partial(way, parameters, chains) for way in (self._sums_by_run, self._sums_by_row))
+        own = compiled_or_plain(by_run, by_row) if self.rows.is_cpu else by_row()
         return replace(own, sums=self.group.sum(own.sums))
+
+    def _sums_by_row(self, parameters: Parameters, chains: Chains) -> Statistics:
+        patterns = torch.from_numpy(chains.patterns[self._frames]).to(self.rows.device)
+        return sample_indicators(self.rows, patterns, parameters, 0, gaps=self.gaps, scans=0)[1]
+
+    def _sums_by_run(self, parameters: Parameters, chains: Chains) -> Statistics:
+        solved, values, variance = (
+            chains.projected.solved(chains.patterns),
+            chains.strip.values,
+            parameters.noise_variance,
+        )
+        noise = (
+            self._moments[0].sum() * math.log(2 * math.pi * variance)
+            + float(values.flatten() @ values.flatten()) / variance
+        )
+        sums = LevelledSums(
+            self._n_live, solved.log_ratio[0] - noise / 2, solved.active, (solved.means @ values.numpy()).T,
+            solved.first[0] - solved.first[1:], solved.second[:, np.tri(len(solved.active), dtype=bool)].ravel(),
+        )  # fmt: skip
+        return sums.in_own_units(self._moments, parameters, self.gaps)
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        return channel_moments(self.rows, self.gaps)
+
+    @cached_property
+    def _n_live(self) -> float:
+        return float(np.diff(self.strip.mask_ends, prepend=0) @ ~self.strip.absent.all(1))
 
 
 @dataclass(frozen=True)
@@ -88,7 +120,18 @@ class Codes(NamedTuple):
 
 
 def codes_of(chains: Chains, parameters: Parameters) -> Codes:
-    strip, size = chains.strip, parameters.n_features
+    def compiled() -> tuple[Tensor, Tensor]:
+        solved = chains.projected.solved(chains.patterns, _SLIGHT_RIDGE, contrasts=True)
+        return torch.from_numpy(solved.means), torch.from_numpy(solved.contrasts)
+
+    rows, plain = chains.strip.rows, partial(_codes_one_by_one, chains)
+    means, contrasts = compiled_or_plain(compiled, plain) if rows.is_cpu else plain()
+    residuals = torch.addmm(rows, means.T, parameters.levelled().weights.T.to(means), alpha=-1)
+    return Codes(residuals.nan_to_num_() if chains.strip.absent.any() else residuals, means, contrasts)
+
+
+def _codes_one_by_one(chains: Chains) -> tuple[Tensor, Tensor]:
+    strip, size = chains.strip, len(chains.gains)
     means, contrasts = strip.rows.new_zeros((2, size, len(strip.rows)))
     chains.projected.set_ridges([_SLIGHT_RIDGE] * size)
     for k in range(size):
@@ -96,8 +139,7 @@ def codes_of(chains: Chains, parameters: Parameters) -> Codes:
         on = torch.from_numpy(chains.patterns >> k & 1).to(values)
         contrasts[k] = (values.view(-1, strip.frame) * on[:, None]).flatten()
         means[k] = contrasts[k] * snr.sqrt() / (snr + _SLIGHT_RIDGE)
-    residuals = torch.addmm(strip.rows, means.T, parameters.levelled().weights.T.to(means), alpha=-1)
-    return Codes(residuals.nan_to_num_(), means, contrasts)
+    return means, contrasts
 
 
 def sum_up(course: Course, chains: Chains, parameters: Parameters, tunings: list[Tuning]) -> StepSums:
@@ -114,7 +156,7 @@ def sum_up(course: Course, chains: Chains, parameters: Parameters, tunings: list
         instruments[0][:, weak] = missed.numpy()
         instruments[0] += instruments[1] * parameters.weights.numpy()
         instruments = course.total(instruments)
-    return StepSums(course.statistics(parameters, chains.patterns), instruments)
+    return StepSums(course.statistics(parameters, chains), instruments)
 
 
 def update(sums: StepSums, previous: Parameters) -> tuple[Parameters, StepSums]:
