@@ -1,18 +1,19 @@
 """Deterministic inference along a strip: each feature's chain in turn, given where the others are on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from appca_torch.model.inference.rows import best_code, posterior
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.temporal import loops
 from appca_torch.model.temporal.chains import Pace, run_chain, switchable
-from appca_torch.model.temporal.strips import Projected, Strip, in_noise_units
+from appca_torch.model.temporal.strips import Contrast, Projected, Strip, in_noise_units
 from appca_torch.model.temporal.tuning import Tuning, contrast_sums, sums_length
 
 START_FRAMES = 3  # one row in this many frames gives the starting patterns
@@ -51,19 +52,28 @@ class Chains:
         self.gains = np.zeros(parameters.n_features)  # the tempered nats that each earned, given the others
         self.patterns = self._start(parameters) if patterns is None else patterns.copy()
 
+    def visit(
+        self, tunings: Sequence[Tuning], generator: np.random.Generator | None = None,
+        features: Sequence[int] | None = None,
+    ) -> Iterator[tuple[int, Contrast, Tensor]]:  # fmt: skip
+        """Set each chain to its marginals or, with a generator, draw it. Yields each with what decided it: g and ĝ."""
+        self.projected.set_ridges([tuning.ridge for tuning in tunings])
+        for k in range(len(tunings)) if features is None else features:
+            tuning, contrast = tunings[k], self.projected.contrast(k, self.patterns)
+            filtered = tuning.filtered(contrast.values)
+            evidence = tuning.evidence(contrast, filtered, self.strip.frame)
+            self._set_chain(k, evidence, None if generator is None else generator.random(len(evidence)))
+            yield k, contrast, filtered
+
     def sweep(
         self, tunings: Sequence[Tuning], generator: np.random.Generator | None = None,
         counted: np.ndarray | None = None, features: Sequence[int] | None = None,
     ) -> np.ndarray:  # fmt: skip
-        """Set each chain to its marginals or, with a generator, draw it. Returns the `contrast_sums` of `counted`."""
+        """Visit the chains. Returns the `contrast_sums` of the frames in `counted`."""
         sums = np.zeros((len(tunings), 2, sums_length(self._pace)))
-        self.projected.set_ridges([tuning.ridge for tuning in tunings])
-        for k in range(len(tunings)) if features is None else features:
-            tuning, contrast = tunings[k], self.projected.contrast(k, self.patterns)
-            evidence = tuning.evidence(contrast, tuning.filtered(contrast.values), self.strip.frame)
-            self._set_chain(k, evidence, None if generator is None else generator.random(len(evidence)))
+        for k, contrast, _ in self.visit(tunings, generator, features):
             if counted is not None:
-                sums[k] = contrast_sums(contrast, self.activation[k], counted, tuning, self._pace)
+                sums[k] = contrast_sums(contrast, self.activation[k], counted, tunings[k], self._pace)
         return sums
 
     def _set_chain(self, k: int, evidence: np.ndarray, uniforms: np.ndarray | None) -> None:
@@ -115,14 +125,13 @@ def smooth(
     chains, frame = Chains(strip, parameters, pace, start), strip.frame
     if start is None:
         chains.sweep(wary_tunings(parameters, pace))
-    for _ in range(1 + is_sharp(tunings)):
+    if is_sharp(tunings):
         chains.sweep(tunings)
     plain, code = np.zeros((2, len(tunings), len(strip.rows)))
     seen = np.empty(chains.activation.shape, bool)
     reach = math.ceil(max(_LOCAL_SECONDS * pace.rate, _LOCAL_ROWS) / frame)
-    for k, tuning in enumerate(tunings):
-        values, snr = chains.projected.contrast(k, chains.patterns)
-        arrays = values.numpy(), tuning.filtered(values).numpy(), snr.numpy()
+    for k, (values, snr), filtered in chains.visit(tunings):
+        tuning, arrays = tunings[k], (values.numpy(), filtered.numpy(), snr.numpy())
         loops.run(
             loops.estimate_code,
             *arrays,

@@ -61,7 +61,15 @@ class Strip:
         other._fill()
         return other
 
+    def under(self, parameters: Parameters) -> Tensor:
+        """Wᵀy in units of the noise, [K, n]. It is kept for the next call with the same model."""
+        if self._projected is None or self._projected[0] is not parameters:
+            weights = torch.from_numpy(in_noise_units(parameters)).to(self.values)
+            self._projected = parameters, (weights.T / parameters.noise_variance**0.5) @ self.values.T
+        return self._projected[1]
+
     def _fill(self) -> None:
+        self._projected: tuple[Parameters, Tensor] | None = None
         self.values = self.rows.nan_to_num() if self.absent.any() else self.rows
 
 
@@ -70,8 +78,7 @@ class Projected:
 
     def __init__(self, strip: Strip, parameters: Parameters) -> None:
         self.strip, self._solver = strip, loops.Solver.of(in_noise_units(parameters))
-        weights = torch.from_numpy(self._solver.weights).to(strip.values)
-        self._projections = (weights.T / parameters.noise_variance**0.5) @ strip.values.T
+        self._projections = strip.under(parameters)
 
     def set_ridges(self, ridges: list[float]) -> None:
         """The precision with which each x is integrated out of the others' contrasts. It is 1 until this is called."""

@@ -3,7 +3,7 @@
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -150,7 +150,7 @@ class BoutFinder:
             counted = np.zeros(window.length // pace.frame, bool)
             for core in window.cores:
                 counted[_frames(core, pace)] = True
-            strip, key = self._reader.strip(window)[0], window.cores[0].rows.start
+            strip, key = self._reader.strip(window, keep=True)[0], window.cores[0].rows.start
             start = self._starts[key] if tunings else None
             measured, self._starts[key] = measure(strip, self._model, pace, counted, tunings, start)
             return measured
@@ -167,8 +167,9 @@ class BoutFinder:
         smoothed = smooth(strip, self._model, pace, tunings, self._starts.get(window.cores[0].rows.start))
         lengths = self._lengths[:, None]
         in_bout = smoothed.activation > 0.5
-        present = ~np.isnan(strip.rows.numpy()[:: pace.frame])
-        seen = smoothed.seen if present.all() else smoothed.seen & (self._shares @ present.T > SEEN_SHARE)
+        seen, masks = smoothed.seen, strip.mask_ends.searchsorted(np.arange(0, window.length, pace.frame), "right")
+        if strip.absent.any():
+            seen = seen & (self._shares @ ~strip.absent.T > SEEN_SHARE)[:, masks]
         for k, start, stop in zip(*find_runs(~seen), strict=True):
             if (stop - start) * pace.frame > JUMP_SECONDS * pace.rate:  # as for rows that are absent altogether
                 in_bout[k, start:stop] = False
@@ -195,10 +196,10 @@ def _frames(core: Core, pace: Pace) -> slice:
     return slice(core.place.start // pace.frame, -(-core.place.stop // pace.frame))
 
 
-def _in_threads(function: Callable[[Window], T], windows: Iterable[Window]) -> Iterator[T]:
+def _in_threads(function: Callable[[Window], T], windows: list[Window]) -> Iterator[T]:
     """`map`, a few windows ahead."""
     allowed = torch.get_num_threads()
-    n_threads = min(allowed, _MAX_THREADS)
+    n_threads = min(allowed, _MAX_THREADS, len(windows))
     if n_threads == 1:
         yield from map(function, windows)
         return

@@ -26,8 +26,10 @@ from appca_torch.model.temporal.smoothing import START_FRAMES
 from appca_torch.model.temporal.strips import Strip
 
 CORE_ROWS = 2**15
+_FEW_CHANNELS = 16  # get cores twice as long, or margins and Python would take much of the time
 _MARGIN_BOUTS = 6  # without any evidence, a chain has by then forgotten all but e⁻⁶ of its state
 _MAX_MARGIN_ROWS = 2**16
+_KEPT_VALUES = 2**22
 _SLOW_SHARE = 0.03  # of the power, in means over two periods of the cut-off; the filter leaves a tenth of this
 _LEVEL_BLOCKS = 32
 _PLAUSIBLE = 6.0  # standard deviations of the widest channel with every feature on
@@ -56,13 +58,14 @@ class Window(NamedTuple):
 def plan_windows(recording: Recording, pace: Pace, cutoff: float | None) -> Iterator[Window]:
     """In order. A sitting whose rate is not the recording's gets a pace of its own."""
     paces, window = [pace], Window(pace, [], 0)
+    core_rows = CORE_ROWS * (2 if recording.values.shape[1] <= _FEW_CHANNELS else 1)
     for start, stop, rate in unbroken_stretches(recording, pace.rate):
         if (own := next((known for known in paces if same_rate(rate, known.rate)), None)) is None:
             paces.append(own := Pace(rate, pace.bout_seconds))
         unit, gap = START_FRAMES * own.frame, own.piece // 2
         margin = max(_MARGIN_BOUTS * own.bout_rows, own.piece, SETTLING_PERIODS * rate / cutoff if cutoff else 0)
         margin = _round_up(min(margin, _MAX_MARGIN_ROWS), unit)
-        size = _round_up(max(CORE_ROWS, 2 * margin), unit)
+        size = _round_up(max(core_rows, 2 * margin), unit)
         if stop - start > size:  # an even number of equal windows, so that no thread waits for the last
             size = _round_up((stop - start) / _round_up((stop - start) / size, 2), unit)
         for first in range(start, stop, size):
@@ -88,14 +91,24 @@ class Reader:
         self._noise_variance = model.noise_variance
         self._plausible = _PLAUSIBLE * np.sqrt(model.noise_variance + np.square(model.weights.numpy()).sum(1).max())
         self._rule: GlitchRule | None = None  # looked for only once some value gives cause
-        self._lock = Lock()
+        self._lock, self._kept = Lock(), dict[int, tuple[Strip, np.ndarray | None]]()
 
     def glitches(self) -> Census:
         """Empty until a window has held an implausible value."""
         return Census() if self._rule is None else Census.of(self._recording.values, self._rule)
 
-    def strip(self, window: Window) -> tuple[Strip, np.ndarray | None]:
-        """The strip, and the slow part [length, D] in raw units that the high-pass took out."""
+    def strip(self, window: Window, keep: bool = False) -> tuple[Strip, np.ndarray | None]:
+        """The strip, and the slow part [length, D] in raw units that the high-pass took out.
+
+        With `keep` it will be asked for again, which spares reading it twice if the recording is short.
+        """
+        key = window.cores[0].rows.start
+        read = self._kept.pop(key, None) or self._strip(window)
+        if keep and self._recording.values.size <= _KEPT_VALUES:
+            self._kept[key] = read
+        return read
+
+    def _strip(self, window: Window) -> tuple[Strip, np.ndarray | None]:
         frame, read = window.pace.frame, [self._read(core.read, window.pace.rate) for core in window.cores]
         restarts = np.zeros(window.length // frame, bool)
         for core in window.cores:  # the padding after it is a stretch of its own

@@ -30,9 +30,10 @@ class Newborn(NamedTuple):
 
 def propose_births(course: Course, residuals: Tensor, length: int, price: float) -> list[Newborn]:
     """Best first, and none like a better one. `residuals` [n, D] are in units of the noise."""
+    residuals = residuals.float()  # a proposal needs no more precision
     blocks = in_blocks(residuals, length)
     seeds = _distinct(_seeds(course, blocks))
-    found = sorted((_grow(course, residuals, blocks, seed, price) for seed in seeds), key=lambda own: -own.gain)
+    found = sorted((_grow(course, residuals, length, seed, price) for seed in seeds), key=lambda own: -own.gain)
     kept = _distinct([newborn.column for newborn in found], 0.5)
     return [newborn for newborn in found if any(newborn.column is column for column in kept)]
 
@@ -90,31 +91,36 @@ def _seeds(course: Course, blocks: Tensor) -> list[np.ndarray]:
     return seeds + _distinct(list(tops[np.argsort(-np.linalg.norm(tops, axis=1))]))[:_BLOCK_SEEDS]
 
 
-def _grow(course: Course, residuals: Tensor, blocks: Tensor, direction: np.ndarray, price: float) -> Newborn:
+def _grow(course: Course, residuals: Tensor, length: int, direction: np.ndarray, price: float) -> Newborn:
     """Fit one feature with its chain and its spectrum to the residuals."""
     pace, restarts, direction = course.pace, course.strip.restarts, _unit(direction)
-    along = blocks @ torch.from_numpy(direction).to(blocks)
-    power = np.concatenate(course.group.gather(along.square().mean(1).cpu().double().numpy())) - 1
+
+    def along(direction: np.ndarray) -> Tensor:
+        return (residuals @ torch.from_numpy(direction).to(residuals)).to(course.rows)
+
+    values = along(direction)
+    power = np.concatenate(course.group.gather(in_blocks(values[:, None] ** 2, length).mean((1, 2)).cpu().numpy())) - 1
     usage = float(usage_of(power[:, None])[0])
     tuning, gain = Tuning.blind(max(float(power.mean()) / usage, _MIN_SNR), pace), 0.0
     for done in range(_ROUNDS + 1):
-        values = residuals @ torch.from_numpy(direction).to(residuals)
-        contrast = Contrast(values, (values != 0).to(values) * tuning.snr)
+        held = (values != 0).to(values)
+        contrast = Contrast(values, held * tuning.snr)
         if not done:  # the spectrum of all the rows, which needs no bouts to be known
             everywhere = np.ones(len(restarts))
             sums = course.total(contrast_sums(contrast, everywhere, everywhere > 0, tuning, pace))
             tuning = tune(sums, tuning.snr, pace)
         filtered = tuning.filtered(values)
         activation, gain = run_chain(tuning.evidence(contrast, filtered, pace.frame), restarts, usage, pace.switching)
-        on = torch.from_numpy(activation).to(values).repeat_interleave(pace.frame) * (values != 0)
-        own = torch.cat([torch.stack([on.sum(), (values != 0).sum(), on @ values.square()]), on * filtered @ residuals])
+        on = torch.from_numpy(activation.repeat(pace.frame)).to(values) * held
+        own = torch.cat([torch.stack([on.sum(), held.sum(), on @ values.square()]), (on * filtered).float() @ residuals])
         gain, n_on, n_rows, squares, *cross = course.total(np.append(gain, own.cpu().numpy())).tolist()
         if done == _ROUNDS or n_on < 1 or (done and gain < _HOPELESS * price):
             break
         direction, usage = _unit(np.array(cross)), float(np.clip(n_on / n_rows, 0.002, 0.998))
         snr = max(squares / n_on - 1, 0.01)
-        contrast = Contrast(values, (values != 0).to(values) * snr)
+        contrast = Contrast(values, held * snr)
         tuning = tune(course.total(contrast_sums(contrast, activation, activation >= 0, tuning, pace)), snr, pace)
+        values = along(direction)
     return Newborn(direction * tuning.snr**0.5, usage, gain)
 
 
