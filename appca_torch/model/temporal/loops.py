@@ -49,7 +49,7 @@ def compiled(loop: Callable[..., Any]) -> Any:
 def _register_helpers() -> None:
     import numba.extending
 
-    for helper in (regress, _given_the_others, _filter_row, _weigh_row, _decide_row):
+    for helper in (regress, _term, _given_the_others, _filter_row, _weigh_row, _decide_row):
         numba.extending.register_jitable(error_model="numpy", _nrt=False)(helper)
 
 
@@ -85,6 +85,11 @@ def regress(solver: Solver, k: int, pattern: Any, absent: np.ndarray) -> tuple[i
     return count, schur if schur > _ROUNDING * gram[k, k] else 0.0
 
 
+def _term(solver: Solver, projections: np.ndarray, i: int, count: int) -> tuple[float, np.ndarray]:
+    """The slope and the projections of member i; a slope of zero beyond the last."""
+    return solver.slopes[i] if i < count else 0.0, projections[solver.members[min(i, count)]]
+
+
 def contrast_rows(
     solver: Solver, k: int, projections: np.ndarray, absent: np.ndarray, mask_ends: np.ndarray,
     patterns: np.ndarray, frame: int, contrast: np.ndarray, snr: np.ndarray,
@@ -100,14 +105,15 @@ def contrast_rows(
             stop = min(at * frame, mask_ends[mask])
             count, ratio = regress(solver, k, pattern, absent[mask])
             scale = 1 / math.sqrt(ratio) if ratio else 0.0
-            result, ratios, own = contrast[start:stop], snr[start:stop], projections[k, start:stop]
-            for t in range(stop - start):
-                result[t] = own[t] * scale
-                ratios[t] = ratio
-            for i in range(count):
-                slope, other = solver.slopes[i] * scale, projections[solver.members[i], start:stop]
-                for t in range(stop - start):
-                    result[t] -= slope * other[t]
+            result, own = contrast[start:stop], projections[k, start:stop]
+            snr[start:stop] = ratio
+            for i in range(0, max(count, 1), 4):  # runs are short, so few loops over them are better than many
+                (a, first), (b, second) = _term(solver, projections, i, count), _term(solver, projections, i + 1, count)
+                (c, third), (d, fourth) = _term(solver, projections, i + 2, count), _term(solver, projections, i + 3, count)
+                for row in range(stop - start):
+                    t = np.uint64(start + row)
+                    taken = a * first[t] + b * second[t] + c * third[t] + d * fourth[t]
+                    result[row] = (result[row] if i else own[row] * scale) - taken * scale
             start = stop
 
 

@@ -226,7 +226,9 @@ class TemporalSampler:
                 return turned
         if size > progress.most:
             progress.most, progress.vain_births = size, 0
-        if progress.vain_births < 2 and progress.calm_rounds < 2 and (larger := search.grown(fit.draft, 0)):
+        # Strong features leave the same residuals in every round, so a birth that was in vain would be so again.
+        may_grow = progress.vain_births < (1 if size and self._snr().min() > WEAK_SNR else 2)
+        if may_grow and progress.calm_rounds < 2 and (larger := search.grown(fit.draft, 0)):
             progress.vain_births += 1
             return larger
         if progress.regroupings < tries and (regrouped := search.regrouped(fit)) is not None:
