@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import circulant
-from scipy.signal import lfilter
+from scipy.signal import butter, filtfilt, lfilter
 from scipy.special import logsumexp
 
 from appca_torch import LiveEncoder
@@ -110,6 +110,29 @@ def test_a_flat_spectrum_gives_each_rows_own_log_odds():
     assert tuning.evidence(Contrast(values, snr), tuning.filtered(values), 1) == pytest.approx(expected.numpy())
 
 
+def _character_of(series, rate):
+    edges = np.arange(0, len(series) + 1, 20 * rate)
+    energies = next(run_energies(series, edges[:-1], edges[1:], Pace(rate).piece)).sum(0)
+    return character(energies, 0.0, rate, len(series) / rate)
+
+
+def test_gait_with_heel_strikes_and_a_varying_cadence_is_a_rhythm():
+    rng, rate = np.random.default_rng(0), 64
+    strides = np.cumsum(np.repeat(rng.uniform(0.85, 1.15, 30), 20 * rate) / rate)
+    strikes = rng.normal(size=len(strides)) * (strides % 1 < 0.15)
+    series = np.sin(2 * np.pi * strides) + 5 * lfilter([1], [1, -0.5], strikes)
+    assert _character_of(series, rate) == ("rhythm", pytest.approx(1, rel=0.15))
+
+
+@pytest.mark.parametrize("minutes", [2, 30])
+@pytest.mark.parametrize("corner", [1, 3, 10])
+def test_high_passed_movement_without_a_rhythm_stays_irregular(minutes, corner):
+    rng, rate = np.random.default_rng(0), 64
+    for noise in rng.normal(size=(5, minutes * 60 * rate)):
+        smooth = lfilter([1], [1, -np.exp(-2 * np.pi * corner / rate)], noise)
+        assert _character_of(filtfilt(*butter(2, 0.3, "highpass", fs=rate), smooth), rate).kind == "irregular"
+
+
 def test_tempering_counts_repeated_rows_once():
     data = rhythms(10, 25, frequencies=(None,) * 3)
     repeated = type(data)(data.values.repeat(4, 0), data.clean, data.weights, data.indicators)
@@ -132,4 +155,4 @@ def test_kinds(rate, amplitude):
     for (kind, frequency), code in [*codes.items(), (("irregular", None), 0.3 + rng.normal(size=len(seconds)))]:
         series = amplitude * code + rng.normal(size=len(code))
         energies = next(run_energies(series, edges[:-1], edges[1:], Pace(rate).piece)).sum(0)
-        assert character(energies, len(series), rate) == (kind, frequency and pytest.approx(frequency, rel=0.01))
+        assert character(energies, len(series), rate, 300) == (kind, frequency and pytest.approx(frequency, rel=0.01))

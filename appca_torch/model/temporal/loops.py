@@ -109,7 +109,10 @@ def contrast_rows(
             snr[start:stop] = ratio
             for i in range(0, max(count, 1), 4):  # runs are short, so few loops over them are better than many
                 (a, first), (b, second) = _term(solver, projections, i, count), _term(solver, projections, i + 1, count)
-                (c, third), (d, fourth) = _term(solver, projections, i + 2, count), _term(solver, projections, i + 3, count)
+                (c, third), (d, fourth) = (
+                    _term(solver, projections, i + 2, count),
+                    _term(solver, projections, i + 3, count),
+                )
                 for row in range(stop - start):
                     t = np.uint64(start + row)
                     taken = a * first[t] + b * second[t] + c * third[t] + d * fourth[t]

@@ -10,6 +10,7 @@ from appca_torch.model.temporal import loops
 POSTURE, RHYTHM, IRREGULAR = "posture", "rhythm", "irregular"
 _HELD_HZ = 0.2  # anything slower is held, not moved
 _MIN_SWING, _MIN_RETURN = 0.4, 0.04  # of a rhythm's autocorrelation: from a trough to a later peak, and at that peak
+_SURE_SWING, _SURE_ERRORS = 0.15, 4.0  # less will do, if the peak is that many standard errors higher
 _PEAK_BINS = 3
 _GROUP_VALUES = 2**20
 
@@ -79,8 +80,12 @@ def main_frequencies(spectra: np.ndarray, noise: np.ndarray, rate: float) -> np.
     return np.where(held > np.maximum(moved, 0), 0.0, centres * step)
 
 
-def character(spectrum: np.ndarray, noise: float, rate: float) -> Character:
-    """A posture has most of its power held. A rhythm comes back: its autocorrelation falls and rises again."""
+def character(spectrum: np.ndarray, noise: float, rate: float, seconds: float) -> Character:
+    """A posture has most of its power held. A rhythm comes back: its autocorrelation falls and rises again.
+
+    Gait comes back only a little, since heel strikes hold much of its power and the cadence varies. That counts
+    once the spectrum rests on enough `seconds` to rule chance out.
+    """
     if not spectrum.any():
         return Character(None, None)
     frequency = float(main_frequencies(spectrum[None], np.array([noise]), rate)[0])
@@ -93,8 +98,11 @@ def character(spectrum: np.ndarray, noise: float, rate: float) -> Character:
     covariance = np.fft.irfft(moving)[: len(spectrum)]
     # What was taken for noise counts as far as its estimate is in doubt, or chance would look like a rhythm.
     doubt = middle - floor
-    correlation = covariance / max(covariance[0] + 2 * doubt, 1e-300)
-    returns = (correlation - np.minimum.accumulate(correlation) > _MIN_SWING) & (correlation > _MIN_RETURN)
+    power = max(covariance[0] + 2 * doubt, 1e-300)
+    correlation = covariance / power
+    error = np.sqrt(np.mean(((moving + floor) / power) ** 2) / max(seconds * rate, 1.0))  # Bartlett's formula
+    needed = np.where(correlation > _SURE_ERRORS * error + _MIN_RETURN, _SURE_SWING, _MIN_SWING)
+    returns = (correlation - np.minimum.accumulate(correlation) > needed) & (correlation > _MIN_RETURN)
     return Character(RHYTHM, frequency) if returns.any() else Character(IRREGULAR, None)
 
 

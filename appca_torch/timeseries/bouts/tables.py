@@ -36,14 +36,15 @@ def bout_table(bouts: np.ndarray, recording: Recording) -> pl.DataFrame:
 
 def feature_table(bouts: pl.DataFrame, spectra: Spectra) -> pl.DataFrame:
     size, features = len(spectra.density), bouts["feature"].to_numpy() - 1
-    characters = [character(spectra.density[k], spectra.noise[k], 2 * spectra.frequencies[-1]) for k in range(size)]
+    seconds, rate = np.bincount(features, bouts["duration"].to_numpy(), size), 2 * spectra.frequencies[-1]
+    characters = [character(spectra.density[k], spectra.noise[k], rate, seconds[k]) for k in range(size)]
     return pl.DataFrame(
         {
             "feature": np.arange(1, size + 1),
             "kind": pl.Series([own.kind for own in characters], dtype=pl.String),
             "frequency": pl.Series([own.frequency for own in characters], dtype=pl.Float64).round(3),
             "bouts": np.bincount(features, minlength=size),
-            "minutes": np.bincount(features, bouts["duration"].to_numpy(), size) / 60,
+            "minutes": seconds / 60,
         }
     )
 

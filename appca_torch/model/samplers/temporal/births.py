@@ -112,7 +112,9 @@ def _grow(course: Course, residuals: Tensor, length: int, direction: np.ndarray,
         filtered = tuning.filtered(values)
         activation, gain = run_chain(tuning.evidence(contrast, filtered, pace.frame), restarts, usage, pace.switching)
         on = torch.from_numpy(activation.repeat(pace.frame)).to(values) * held
-        own = torch.cat([torch.stack([on.sum(), held.sum(), on @ values.square()]), (on * filtered).float() @ residuals])
+        own = torch.cat(
+            [torch.stack([on.sum(), held.sum(), on @ values.square()]), (on * filtered).float() @ residuals]
+        )
         gain, n_on, n_rows, squares, *cross = course.total(np.append(gain, own.cpu().numpy())).tolist()
         if done == _ROUNDS or n_on < 1 or (done and gain < _HOPELESS * price):
             break
