@@ -1,5 +1,8 @@
 """The hybrid sampler's steps, one at a time."""
 
+from dataclasses import replace
+from itertools import cycle
+
 import numpy as np
 import pytest
 import torch
@@ -97,6 +100,18 @@ def test_rows_from_before_the_last_rise_stay_out_of_the_average(monkeypatch):
         sampler.step(Batch(rows, torch.arange(1000), True, True))
         settled += phase == "settling"
     assert (settled, float(sampler.state_dict()["statistics"][0])) == (16, 4000)
+
+
+def test_batches_of_unequal_loudness_do_not_pass_for_noise_in_the_average():
+    truth = Parameters(100 * oblique_parameters(8, 2, seed=0).weights, torch.full((2,), 0.5).double(), 1.0)
+    batches = [draw_rows(replace(truth, latent_variance=0.5 + n % 2), 8192, seed=n) for n in range(8)]
+    context = Context(8 * 8192, 0, torch.cat([batch[:1024] for batch in batches]))
+    sampler = HybridSampler(HybridSettings(n_components=2), context)
+    for batch in cycle(batches):
+        sampler.step(Batch(batch, None, True, False))
+        if sampler.finished:
+            break
+    assert sampler.parameters.noise_variance == pytest.approx(1, abs=0.02)  # its standard error is 0.002
 
 
 def test_momentum_reaches_the_optimum_of_probabilistic_pca_long_before_plain_em():

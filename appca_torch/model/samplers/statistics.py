@@ -101,6 +101,11 @@ class Statistics:
         triangles = self.triangles.reshape(-1, self.n_features * (self.n_features + 1) // 2)
         return triangles[:, _symmetric_places(self.n_features)]
 
+    @property
+    def deviations(self) -> np.ndarray:
+        """Of each x_k over its active rows, [K]."""
+        return np.sqrt((self.second[0].diagonal() + 1e-6) / (self.active + 1e-6))
+
     def plus(self, other: "Statistics", keep: float = 1.0) -> "Statistics":
         """keep · self + other. Sums without the part for gaps count as having zeros there."""
         mine, theirs = keep * self.sums.numpy(), other.sums.numpy()
@@ -175,8 +180,6 @@ def maximise(statistics: Statistics, previous: Parameters) -> tuple[Parameters, 
         weights, noise_variance = previous.weights.numpy(), previous.noise_variance
     else:
         weights, noise_variance = solve_weights(statistics, previous)
-    active = statistics.active
-    deviations = np.sqrt((statistics.second[0].diagonal() + 1e-6) / (active + 1e-6))
-    usage = np.maximum(active, 0.5) / (statistics.rows + 1)
+    deviations, usage = statistics.deviations, np.maximum(statistics.active, 0.5) / (statistics.rows + 1)
     plain = torch.from_numpy(weights * deviations), torch.from_numpy(usage), noise_variance, 1.0
     return Parameters(*plain, previous.offset, previous.noise_ratios), statistics.in_units(deviations)

@@ -25,8 +25,9 @@ class Solution(NamedTuple):
 
     @classmethod
     def zeros(cls, n_channels: int, size: int, n_rows: int, contrasts: bool) -> "Solution":
-        shapes = (size, n_rows), (size, n_rows * contrasts), (1 + n_channels, size), (1 + n_channels, size, size)
-        return cls(*map(np.zeros, (*shapes, size, 1)))
+        codes = np.zeros((size, n_rows)), np.zeros((size, n_rows * contrasts))
+        moments = np.zeros((1 + n_channels, size)), np.zeros((1 + n_channels, size, size))
+        return cls(*codes, *moments, np.zeros(size), np.zeros(1))
 
 
 def solve_rows(

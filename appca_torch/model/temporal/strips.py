@@ -45,6 +45,9 @@ def in_noise_units(parameters: Parameters) -> np.ndarray:
 class Strip:
     """Standardised `rows` [frames × frame, D] on any device. `restarts` [frames] marks where a stretch begins."""
 
+    values: Tensor  # the rows, with zero for NaN
+    _projected: tuple[Parameters, Tensor] | None
+
     def __init__(self, rows: Tensor, restarts: np.ndarray, frame: int, complete: bool = False) -> None:
         self.rows, self.restarts, self.frame = rows, restarts, frame
         checked = rows[-1:] if complete else rows
@@ -69,7 +72,7 @@ class Strip:
         return self._projected[1]
 
     def _fill(self) -> None:
-        self._projected: tuple[Parameters, Tensor] | None = None
+        self._projected = None
         self.values = self.rows.nan_to_num() if self.absent.any() else self.rows
 
 
@@ -94,9 +97,9 @@ class Projected:
 
     def solved(self, patterns: np.ndarray, ridge: float = 1.0, contrasts: bool = False) -> Solution:
         """All the codes at once. It needs the CPU and the compiler."""
-        strip, weights = self.strip, self._solver.weights
-        result = Solution.zeros(*weights.shape, len(strip.rows), contrasts)
-        projections, slots = self._projections.double().numpy(), np.zeros(1 + len(weights), np.int64)
+        strip, (n_channels, size) = self.strip, self._solver.weights.shape
+        result = Solution.zeros(n_channels, size, len(strip.rows), contrasts)
+        projections, slots = self._projections.double().numpy(), np.zeros(1 + n_channels, np.int64)
         loops.compiled(solve_rows)(
             self._solver, ridge, projections, strip.absent, strip.mask_ends, patterns, strip.frame, slots, result
         )

@@ -31,7 +31,7 @@ _MAX_STEPS_PER_CHECK = 50  # of the search, so that small batches do not starve 
 _TRIES_AT_CAP = 3
 _MAX_SETTLING_CHECKS = 40
 _AVERAGED_UPDATES = 10
-_ROWS_PER_WEIGHT = 250  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
+_ROWS_PER_WEIGHT = 500  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class _Progress:
     steps_since_check: int = 0
     updates_since_check: float = 0.0
     reviews: int = 0
-    failures: int = 0  # reviews in a row that found nothing better
+    failures: int = 0  # reviews, then checks of convergence, in a row that found nothing better
     wide: bool = False  # reviews use the whole probe
     crowded: bool = False  # K has been at its cap from the start
     checks: int = 0
@@ -190,14 +190,16 @@ class HybridSampler:
         progress, memory = self._progress, self._memory_rows
         progress.updates_since_check += min(1.0, fresh.rows / memory)
         keep = max(0.0, memory - fresh.rows) / self._statistics.rows
-        if progress.phase == "settling":
-            self._since_rise = fresh if self._since_rise is None else self._since_rise.plus(fresh)
-        elif progress.phase != "searching":
+        if progress.phase in ("averaging", "finished"):
             keep = 1.0
             progress.averaged_rows += fresh.rows
             if progress.averaged_rows >= max(self._context.n_rows, _AVERAGED_UPDATES * memory):
                 progress.phase = "finished"
-        self.parameters, self._statistics = maximise(self._statistics.plus(fresh, keep), self.parameters)
+        running = self._statistics.plus(fresh, keep)
+        self.parameters, self._statistics = maximise(running, self.parameters)
+        if progress.phase == "settling":
+            total = fresh if self._since_rise is None else self._since_rise.plus(fresh)
+            self._since_rise = total.in_units(running.deviations)
 
     def _trials(self) -> Trials:
         context, progress = self._context, self._progress
@@ -248,11 +250,14 @@ class HybridSampler:
         progress.updates_since_check = 0.0
         assert self._since_rise is not None
         parameters, statistics = maximise(self._since_rise, self.parameters)
-        score = self._trials().score(parameters)
-        noisiness = max(1.0, _ROWS_PER_WEIGHT * parameters.weights.numel() / self._memory_rows)
-        rise, progress.best_score = score - progress.best_score, score
-        if rise <= self._settings.tolerance * noisiness or progress.checks >= _MAX_SETTLING_CHECKS:
+        score, distinct = self._trials().score(parameters), min(statistics.rows, self._context.n_rows)
+        noisiness = max(1.0, _ROWS_PER_WEIGHT * parameters.weights.numel() / distinct)
+        rose = score > progress.best_score + self._settings.tolerance * noisiness
+        progress.failures, progress.best_score = 0 if rose else progress.failures + 1, max(score, progress.best_score)
+        # One check can fail by chance. A second costs nothing while the average still lacks rows.
+        enough = 2 if statistics.rows < self._context.n_rows else 1
+        if progress.failures >= enough or progress.checks >= _MAX_SETTLING_CHECKS:
             progress.phase, progress.averaged_rows = "averaging", statistics.rows
-            self.parameters, self._statistics = parameters, statistics
-        if progress.checks > 1:  # the first only sets the score
+            self.parameters, self._statistics, self._since_rise = parameters, statistics, None
+        elif rose and progress.checks > 1:  # the first only sets the score
             self._since_rise = None
