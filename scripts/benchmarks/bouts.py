@@ -7,7 +7,7 @@ import numpy as np
 from appca_torch import AdaptivePCA, LiveEncoder, find_bouts
 from appca_torch.data.datasets.simulated import RATE, make_simulated
 from appca_torch.data.datasets.synthetic import make_rhythms
-from benchmarks.timing import header, row, timed
+from benchmarks.timing import header, row, timed, timed_in_turns
 
 _PUSHES = 2000
 
@@ -18,6 +18,7 @@ def along_time(n_rows: int) -> None:
     recordings = {
         "Simulated": (make_simulated(minutes).values, RATE),
         "Rhythms of amplitude 4": (make_rhythms(minutes * 2 / 3).values, 50.0),
+        "The same at 25 Hz": (make_rhythms(minutes * 2 / 3, rate=25).values, 25.0),
         "Rhythms of amplitude 0.8": (make_rhythms(minutes * 2 / 3, amplitude=0.8).values, 50.0),
         "Sixteen rhythms": (make_rhythms(minutes * 2 / 3, **many).values, 50.0),
     }
@@ -30,12 +31,11 @@ def along_time(n_rows: int) -> None:
     )
     header("Recording", "Rows", "K", *names)
     for name, (values, rate) in recordings.items():
-        hybrid = timed(partial(AdaptivePCA().fit, values), 3)[0]
-        temporal, model = timed(partial(AdaptivePCA(sampler="temporal", rate=rate).fit, values), 3)
+        model = AdaptivePCA(sampler="temporal", rate=rate)
+        hybrid, temporal = timed_in_turns(partial(AdaptivePCA().fit, values), partial(model.fit, values))
         encoder, live = model.encoder_, LiveEncoder(model.encoder_, rate)
-        by_row, chained = (
-            timed(partial(encoder.activation, values))[0],
-            timed(partial(find_bouts, encoder, values, rate))[0],
+        by_row, chained = timed_in_turns(
+            partial(encoder.activation, values), partial(find_bouts, encoder, values, rate)
         )
         pushes = timed(partial(_push_singly, live, values[:_PUSHES]))[0] / len(values[:_PUSHES])
         speeds = temporal, temporal / hybrid, 1e6 * chained / len(values), chained / by_row, 1e3 * pushes

@@ -17,10 +17,9 @@ from appca_torch import AdaptivePCA
 from appca_torch.data.datasets.synthetic import make_synthetic
 from appca_torch.errors import InputError, import_extra
 from benchmarks.recordings import RECORDINGS
-from benchmarks.timing import SIZES, header, row, timed
+from benchmarks.timing import SIZES, header, row, timed, timed_in_turns
 
 _SCORED_ROWS = 3000
-_LONG_FIT = 2.0  # seconds; a longer fit is timed once
 
 
 class Fitted(NamedTuple):
@@ -101,11 +100,9 @@ def whole_fits(n_rows: int) -> None:
             row(name, f"{len(values):,}", seconds, seconds / reference, len(units), cosine, error)
 
 
-def _timed_fit(model: Any, rows: np.ndarray) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        seconds, _ = timed(partial(model.fit, rows), 1)
-        return seconds if seconds > _LONG_FIT else timed(partial(model.fit, rows), 3)[0]
+def _timed_fits(rows: np.ndarray, *models: Any) -> list[float]:
+    with warnings.catch_warnings(action="ignore"):
+        return timed_in_turns(*(partial(model.fit, rows) for model in models))
 
 
 def by_size(n_rows: int) -> None:
@@ -113,23 +110,21 @@ def by_size(n_rows: int) -> None:
     header("Rows", "Type", "Seconds", "FastICA, seconds", "/ FastICA")
     for count, dtype in ((1000, "float64"), (n_rows // 10, "float64"), (n_rows, "float64"), (n_rows, "float32")):
         values = make_synthetic(count, 15, 8).values.astype(dtype)
-        ours, theirs = (_timed_fit(model, values) for model in (AdaptivePCA(), FastICA(8, random_state=0)))
+        ours, theirs = _timed_fits(values, AdaptivePCA(), FastICA(8, random_state=0))
         row(f"{count:,}", dtype, ours, theirs, ours / theirs)
 
 
 def real_fits(folder: Path) -> None:
     """FastICA and probabilistic PCA are told the K that AdaptivePCA finds."""
-    for n_channels, k in SIZES:  # few features and many use different kernels; compiling is timed under `cold`
-        AdaptivePCA().fit(make_synthetic(1000, n_channels, k).values)
     names = "Rows", "Channels", "K", "Seconds", "FastICA, seconds", "/ FastICA", "Held-out nats a row", "PPCA's"
     header("Recording", *names)
     ratios = []
     for name, load in RECORDINGS.items():
         train, test = load(folder)
-        model = AdaptivePCA(random_state=0)
-        ours = _timed_fit(model, train)
+        with warnings.catch_warnings(action="ignore"):
+            model = AdaptivePCA(random_state=0).fit(train)
         k = len(model.components_)
-        theirs = _timed_fit(FastICA(k, random_state=0), train)
+        ours, theirs = _timed_fits(train, model, FastICA(k, random_state=0))
         ratios.append(ours / theirs)
         scores = (f"{fitted.score(test):.3f}" for fitted in (model, PCA(k).fit(train)))
         row(name, f"{len(train):,}", train.shape[1], k, ours, theirs, ratios[-1], *scores)

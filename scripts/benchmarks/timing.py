@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 SIZES = ((15, 8), (45, 27))  # D and K
+_BRIEF, _LONG = 0.2, 2.0  # seconds
 _PAUSE = 0.3  # seconds for the last contestant's threads to stop spinning
 
 
@@ -22,6 +23,16 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
         result = function()
         seconds.append(time.perf_counter() - started)
     return statistics.median(seconds[-repeats:]), result
+
+
+def timed_in_turns(*functions: Callable[[], Any]) -> list[float]:
+    """The median seconds of each over several rounds, so that a busy moment of the host cannot decide a ratio."""
+    first = [timed(function, 1)[0] for function in functions]
+    rounds = [
+        [timed(function, 3 if seconds < _BRIEF else 1)[0] for function, seconds in zip(functions, first, strict=True)]
+        for _ in range(2 if max(first) > _LONG else 4)
+    ]
+    return [statistics.median(seconds) for seconds in zip(first, *rounds, strict=True)]
 
 
 def header(*names: str) -> None:

@@ -133,8 +133,11 @@ def _fit_interval(predictors: np.ndarray, ratios: np.ndarray, weights: np.ndarra
     """
     targets, slopes = np.log(ratios.clip(1e-3, 1e6) / Z_90), expected
     ridge = np.diag(np.r_[0.1, np.full(len(expected) - 1, 5.0)])
+    lines = np.ascontiguousarray(predictors.T)
     for _ in range(25):
-        errors = targets - predictors @ slopes
-        pulls = predictors.T * (weights * np.where(errors > 0, _AIM, 1 - _AIM) / np.maximum(np.abs(errors), 0.03))
-        slopes = np.linalg.solve(pulls @ predictors + ridge, pulls @ targets + ridge @ expected)
+        errors = targets - slopes @ lines
+        pulls = lines * (weights * np.where(errors > 0, _AIM, 1 - _AIM) / np.maximum(np.abs(errors), 0.03))
+        before, slopes = slopes, np.linalg.solve(pulls @ lines.T + ridge, pulls @ targets + ridge @ expected)
+        if np.abs(slopes - before).max() < 1e-3:
+            break
     return slopes
