@@ -13,6 +13,7 @@ PARALLEL = 0.9  # |cos| above which two features count as one
 _SUSPECT = 10  # a feature that gains under this many thresholds, before the others adapt, may be dispensable
 _ONE_CHANNEL = 0.8  # of the squared loadings
 _BUSY = 0.2  # a rarer feature is no Gaussian noise
+_RARER = 8
 _CONTENDER = 0.5  # of the weakest feature's gain; a candidate with less does not end up ahead of it
 _REPLACING_STEPS = 14
 _WORTH_TURNING = 0.9
@@ -87,6 +88,19 @@ def turn(trials: Trials, current: Fit) -> Move | None:
     start = _without(parameters, pair).extend(torch.stack([a + b, a - b], 1), a.new_full((2,), 0.5))
     turned = _better(trials, start, current, REFINE_STEPS)
     return Move(turned) if turned and _parallel_pair(turned.parameters, among=2) is None else None
+
+
+def rarefy(trials: Trials, current: Fit) -> Move | None:
+    """A rare, strong feature can pass for a common, faint one of the same variance, and EM only creeps between them."""
+    parameters = current.parameters
+    if not parameters.n_features or trials.crowded:
+        return None
+    weakest = int((gains := trials.gains(current)).argmin())
+    if parameters.usage[weakest] < _BUSY / 2 or gains[weakest] > _SUSPECT * trials.threshold(parameters.n_features - 1):
+        return None
+    column, usage = parameters.weights[:, [weakest]] * _RARER**0.5, parameters.usage[[weakest]] / _RARER
+    rarer = _better(trials, _without(parameters, [weakest]).extend(column, usage), current, REFINE_STEPS)
+    return Move(rarer) if rarer else None
 
 
 def give_birth(trials: Trials, current: Fit, thorough: bool) -> Move | None:

@@ -43,7 +43,7 @@ def review(trials: Trials, current: Fit, thorough: bool) -> Move:
         else (moves.merge(trials, current) or moves.absorb(trials, current) or moves.delete(trials, current, thorough))
     )
     if move is None and thorough:
-        move = moves.turn(trials, current)
+        move = moves.turn(trials, current) or moves.rarefy(trials, current)
     if move is None and current.parameters.n_features < trials.cap:
         move = moves.give_birth(trials, current, thorough) or (moves.split(trials, current) if thorough else None)
     elif move is None and thorough and trials.cap:
