@@ -52,7 +52,7 @@ def sample_numbers(n_rows: int) -> np.ndarray:
 
 def measure_bulk(sample: np.ndarray) -> Bulk:
     centre, radius = np.zeros((2, sample.shape[1]))
-    for d, column in enumerate(np.sort(sample.T)):
+    for d, column in enumerate(np.sort(np.ascontiguousarray(sample.T))):
         column = column[: column.searchsorted(np.nan)]
         if not len(column):
             radius[d] = np.inf  # nothing is known of it
@@ -71,7 +71,7 @@ def measure_bulk(sample: np.ndarray) -> Bulk:
 def rarely_passed(distances: np.ndarray) -> np.ndarray:
     """[D]: how far out a sample's [D, n] `distances` can speak for all rows."""
     size = distances.shape[1]
-    ordered = np.sort(distances)
+    ordered = np.sort(np.ascontiguousarray(distances))
     # The second bound holds where glitches are common enough to be the sample's largest.
     return np.minimum(ordered[:, max(size - _SAMPLED_ABOVE, 0)], 2 * ordered[:, 99 * (size - 1) // 100])
 

@@ -12,7 +12,7 @@ from appca_torch.data.datasets.synthetic import make_synthetic
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.samplers.hybrid import births
 from appca_torch.model.samplers.hybrid.ascent import Ascent
-from appca_torch.model.samplers.hybrid.moves import turn
+from appca_torch.model.samplers.hybrid.moves import rarefy, turn
 from appca_torch.model.samplers.hybrid.opening import opening_guess
 from appca_torch.model.samplers.hybrid.sampler import HybridSampler, HybridSettings
 from appca_torch.model.samplers.hybrid.trials import Trials, feature_penalty
@@ -77,6 +77,16 @@ def test_a_sum_and_a_difference_are_turned_back():
     assert matched_cosines(move.fit.parameters.directions.T, data.weights).min() > 0.98
 
 
+def test_a_rare_feature_that_passes_for_a_common_one_is_made_rare():
+    truth = Parameters(4 * torch.eye(8, 2).double(), torch.tensor([0.5, 0.02]).double(), 1.0)
+    trials = _trials(draw_rows(truth, 4000, seed=0))
+    faint = Parameters(truth.weights * torch.tensor([1, 0.2]), torch.full((2,), 0.5).double(), 1.0)
+    stuck = trials.refine(faint, 2)
+    found, crept = rarefy(trials, stuck).fit, trials.refine(stuck.parameters)
+    assert found.parameters.usage[1] < 0.1 < 0.2 < crept.parameters.usage[1]
+    assert rarefy(trials, trials.refine(truth)) is None
+
+
 def test_old_rows_are_forgotten_while_settling_and_kept_while_averaging():
     rows = _centred(make_synthetic(1000))
     sampler = HybridSampler(HybridSettings(tolerance=100), Context(1000, 1000, rows))
@@ -87,9 +97,9 @@ def test_old_rows_are_forgotten_while_settling_and_kept_while_averaging():
         remembered.setdefault(phase, []).append(float(sampler.state_dict()["statistics"][0]))
         if sampler.finished:
             break
-    # One check sets the score, and the next, four updates on, fails to raise it. So all eight count in the average.
-    assert remembered["settling"] == [1000] * 7 + [8000]
-    assert remembered["averaging"] == [9000, 10_000]
+    # The first check, four updates on, finds no rise since the last review. So those four count in the average.
+    assert remembered["settling"] == [1000, 1000, 1000, 4000]
+    assert remembered["averaging"] == [5000, 6000]
 
 
 def test_rows_from_before_the_last_rise_stay_out_of_the_average(monkeypatch):

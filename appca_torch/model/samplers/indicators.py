@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,7 +67,8 @@ def sample_indicators(
 
 def _are_perpendicular(parameters: Parameters) -> bool:
     """If so, a complete row's indicators are independent, and one scan draws them wherever it starts."""
-    directions = parameters.levelled().directions.numpy(force=True)
+    weights = parameters.levelled().weights.numpy(force=True)
+    directions = weights / np.sqrt((weights**2).sum(0) + 1e-60)
     return bool(((directions.T @ directions) ** 2).sum(0).max(initial=0) < 1 + _SLIGHT_OVERLAP)
 
 

@@ -100,8 +100,8 @@ def character(spectrum: np.ndarray, noise: float, rate: float, seconds: float) -
     doubt = middle - floor
     power = max(covariance[0] + 2 * doubt, 1e-300)
     correlation = covariance / power
-    error = np.sqrt(np.mean(((moving + floor) / power) ** 2) / max(seconds * rate, 1.0))  # Bartlett's formula
-    needed = np.where(correlation > _SURE_ERRORS * error + _MIN_RETURN, _SURE_SWING, _MIN_SWING)
+    error = np.sqrt(np.mean((moving + floor) ** 2) / max(seconds * rate, 1.0))  # Bartlett's, of a covariance
+    needed = np.where(covariance > _SURE_ERRORS * error + _MIN_RETURN * power, _SURE_SWING, _MIN_SWING)
     returns = (correlation - np.minimum.accumulate(correlation) > needed) & (correlation > _MIN_RETURN)
     return Character(RHYTHM, frequency) if returns.any() else Character(IRREGULAR, None)
 

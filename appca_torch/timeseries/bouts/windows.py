@@ -104,7 +104,7 @@ class Reader:
         """
         key = window.cores[0].rows.start
         read = self._kept.pop(key, None) or self._strip(window)
-        if keep and self._recording.values.size <= _KEPT_VALUES:
+        if keep and math.prod(self._recording.values.shape) <= _KEPT_VALUES:
             self._kept[key] = read
         return read
 

@@ -35,10 +35,11 @@ def propose_features(
     With a `rival`, they are fitted to whole rows instead, and each row picks a candidate or the rival model.
     That finds features inside the span of the others, which leave no residual.
     """
-    seen = ~residuals.isnan()
-    rows = (residuals.nan_to_num() / noise_variance**0.5).float()  # a proposal needs no more precision
-    mask = seen.float() if group.sum((~seen).sum().cpu().double()) else None
-    n_rows = float(group.sum(seen.any(1).sum().cpu().double()))
+    rows, mask, n_own = residuals.float() * noise_variance**-0.5, None, len(residuals)  # precise enough for a proposal
+    if group.sum(rows.sum().isnan().cpu().double()):
+        seen = ~rows.isnan()
+        rows, mask, n_own = rows.nan_to_num(), seen.float(), int(seen.any(1).sum())
+    n_rows = float(group.sum(torch.tensor(float(n_own), dtype=torch.float64)))
     handicap = rows.new_zeros(len(rows)) if rival is None else rival.advantage.float()
     weights, usage = _seeds(rows, rows.square().sum(1) if rival is None else rival.strain, n_rows, seed, group)
     for _ in range(_STEPS):

@@ -30,7 +30,7 @@ _UPDATES_PER_CHECK = 4  # an update is one renewal of the running statistics
 _MAX_STEPS_PER_CHECK = 50  # of the search, so that small batches do not starve it
 _TRIES_AT_CAP = 3
 _MAX_SETTLING_CHECKS = 40
-_AVERAGED_UPDATES = 10
+_AVERAGED_UPDATES = 6
 _ROWS_PER_WEIGHT = 500  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
 
 
@@ -160,7 +160,8 @@ class HybridSampler:
         progress.steps_since_check += 1
         if progress.phase == "searching" and self._review_is_due():
             trials = self._trials()
-            current = take_up(trials, self.parameters, CLOSING_STEPS if progress.wide else REFINE_STEPS)
+            fitted = trials.crowded and trials.n_rows >= self._context.n_rows  # to these very rows, by the last review
+            current = take_up(trials, self.parameters, CLOSING_STEPS if progress.wide or fitted else REFINE_STEPS)
             born, died = self._review(trials, current)
             births, deaths = births + born, deaths + died
         elif self._since_rise is not None and progress.updates_since_check >= _UPDATES_PER_CHECK:
@@ -241,6 +242,8 @@ class HybridSampler:
             self._adopt(move.fit)
         elif not rows_left:  # what the review gained on its rows holds for all
             self.parameters, self._statistics = current.parameters, current.statistics
+            if progress.phase == "settling":  # and its score stands in for a first check
+                progress.checks, progress.best_score = 1, current.log_likelihood / trials.n_rows
         return move.births, move.deaths
 
     def _check_convergence(self) -> None:
