@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from appca_torch.data.datasets.synthetic import make_synthetic
 from appca_torch.model.samplers.collapsed.sampler import CollapsedSettings
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.protocol import Batch
 from appca_torch.model.samplers.registry import make_sampler
 from appca_torch.model.samplers.row_state import Reservoir, drop_bits

@@ -5,7 +5,7 @@ import torch
 from appca_torch.data.datasets.synthetic import make_synthetic
 from appca_torch.errors import InputError
 from appca_torch.model.samplers.hybrid.printed import PrintedHybridSampler
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from tests.collapsed.helpers import batches_of, context_of, matched_cosine, run, standardise
 
 

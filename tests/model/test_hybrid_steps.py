@@ -14,7 +14,8 @@ from appca_torch.model.samplers.hybrid import births
 from appca_torch.model.samplers.hybrid.ascent import Ascent
 from appca_torch.model.samplers.hybrid.moves import rarefy, turn
 from appca_torch.model.samplers.hybrid.opening import opening_guess
-from appca_torch.model.samplers.hybrid.sampler import HybridSampler, HybridSettings
+from appca_torch.model.samplers.hybrid.sampler import HybridSampler
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.hybrid.trials import Trials, feature_penalty
 from appca_torch.model.samplers.indicators import ALL_ON, sample_indicators
 from appca_torch.model.samplers.protocol import Batch, Context, Group

@@ -12,8 +12,8 @@ from appca_torch.data.datasets.synthetic import make_synthetic
 from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.samplers import indicators
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
 from appca_torch.model.samplers.hybrid.search import review, take_up
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.hybrid.trials import Trials
 from appca_torch.model.samplers.levelling import levelled_posterior, levelled_step
 from appca_torch.model.samplers.protocol import Group

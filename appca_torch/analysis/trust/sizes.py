@@ -12,7 +12,7 @@ from appca_torch.analysis.samples import thinned
 from appca_torch.checkpoint import FittedModel
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.indicators import sample_indicators
 from appca_torch.model.samplers.statistics import maximise
 

@@ -8,7 +8,7 @@ from appca_torch.errors import InputError
 from appca_torch.model.samplers.by_share import ShareSampler
 from appca_torch.model.samplers.collapsed.sampler import CollapsedSampler, CollapsedSettings
 from appca_torch.model.samplers.hybrid import make_hybrid
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.protocol import Context, Sampler, SamplerSettings
 from appca_torch.model.samplers.temporal import make_temporal
 from appca_torch.model.samplers.temporal.sampler import TemporalSettings

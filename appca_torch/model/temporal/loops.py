@@ -108,11 +108,10 @@ def contrast_rows(
             result, own = contrast[start:stop], projections[k, start:stop]
             snr[start:stop] = ratio
             for i in range(0, max(count, 1), 4):  # runs are short, so few loops over them are better than many
-                (a, first), (b, second) = _term(solver, projections, i, count), _term(solver, projections, i + 1, count)
-                (c, third), (d, fourth) = (
-                    _term(solver, projections, i + 2, count),
-                    _term(solver, projections, i + 3, count),
-                )
+                a, first = _term(solver, projections, i, count)
+                b, second = _term(solver, projections, i + 1, count)
+                c, third = _term(solver, projections, i + 2, count)
+                d, fourth = _term(solver, projections, i + 3, count)
                 for row in range(stop - start):
                     t = np.uint64(start + row)
                     taken = a * first[t] + b * second[t] + c * third[t] + d * fourth[t]

@@ -1,7 +1,8 @@
 """The hybrid sampler: Gibbs steps for Z, closed-form updates for the rest, and a search for K."""
 
 from appca_torch.model.samplers.hybrid.printed import PrintedHybridSampler
-from appca_torch.model.samplers.hybrid.sampler import HybridSampler, HybridSettings
+from appca_torch.model.samplers.hybrid.sampler import HybridSampler
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.protocol import Context, Sampler
 
 

@@ -15,7 +15,7 @@ from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed, numpy_generator
 from appca_torch.model.samplers.collapsed.conditionals import draw_usage
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.indicators import sample_indicators
 from appca_torch.model.samplers.protocol import Batch, Context, Outcome, StepReport
 from appca_torch.model.samplers.row_state import Reservoir, drop_bits, live_rows, load_fields, save_fields, set_bit

@@ -2,8 +2,8 @@
 
 A fit passes through three phases. While *searching*, the features are reviewed every few updates. While
 *settling*, they are fixed and EM runs until the likelihood stops rising. While *averaging*, nothing since that last
-rise is forgotten, so that the result rests on every row and the sampling noise cancels. No phase depends on the step
-budget, so a run that is stopped and resumed with a larger one follows the same path.
+rise is forgotten, so the sampling noise cancels. That ends once the sums hold as many rows as the data. No phase
+depends on the step budget, so a run that is stopped and resumed with a larger one follows the same path.
 """
 
 import math
@@ -12,16 +12,15 @@ from typing import Any
 
 from torch import Tensor
 
-from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed
 from appca_torch.model.samplers.hybrid.ascent import CLOSING_STEPS
 from appca_torch.model.samplers.hybrid.search import open_search, review, take_up
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.hybrid.trials import REFINE_STEPS, Fit, Trials
 from appca_torch.model.samplers.indicators import KeptPatterns, sample_indicators
-from appca_torch.model.samplers.protocol import Batch, Context, Outcome, SamplerSettings, StepReport
+from appca_torch.model.samplers.protocol import Batch, Context, Outcome, StepReport
 from appca_torch.model.samplers.statistics import Statistics, maximise
-from appca_torch.validation import check_choice, check_integer, check_number
 
 _SEARCH_ROWS = 8192  # of the probe, until nothing more is found among them
 _MEMORY_ROWS = 8192  # the running statistics span at least this many rows,
@@ -32,37 +31,6 @@ _TRIES_AT_CAP = 3
 _MAX_SETTLING_CHECKS = 40
 _AVERAGED_UPDATES = 6
 _ROWS_PER_WEIGHT = 500  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
-
-
-@dataclass(frozen=True)
-class HybridSettings(SamplerSettings):
-    births: str = "guided"
-    tolerance: float = 1e-3  # nats a row: a smaller rise between checks counts as convergence
-    passes: int = 100  # with births="ibp", which has no test of convergence
-    noise: str = "shared"  # or "channel"
-    fit_mean: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("births", self.births, ("guided", "ibp"))
-        check_number("tolerance", self.tolerance)
-        check_integer("passes", self.passes, 1)
-        check_choice("noise", self.noise, ("shared", "channel"))
-        check_choice("fit_mean", self.fit_mean, (False, True))
-        if self.births == "ibp" and (self.fit_mean or self.noise == "channel"):
-            raise InputError("noise=channel and fit_mean=true need births=guided. Leave births at its default.")
-
-    def equip(self, parameters: Parameters) -> Parameters:
-        zeros = parameters.weights.new_zeros(parameters.n_channels)
-        if self.fit_mean and parameters.offset is None:
-            parameters = replace(parameters, offset=zeros)
-        if self.noise == "channel" and parameters.noise_ratios is None:
-            parameters = replace(parameters, noise_ratios=zeros + 1)
-        return parameters
-
-    @property
-    def planned_passes(self) -> int:
-        return self.passes if self.births == "ibp" else 1
 
 
 @dataclass

@@ -15,7 +15,7 @@ import torch
 from appca_torch.errors import InputError
 from appca_torch.model.parameters import Parameters
 from appca_torch.model.randomness import derive_seed, numpy_generator
-from appca_torch.model.samplers.hybrid.sampler import HybridSettings
+from appca_torch.model.samplers.hybrid.settings import HybridSettings
 from appca_torch.model.samplers.protocol import Batch, Context, Outcome, SamplerSettings, StepReport, Stretches
 from appca_torch.model.samplers.statistics import Statistics
 from appca_torch.model.samplers.temporal.search import Draft, Refined, Search

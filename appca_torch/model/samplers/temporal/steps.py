@@ -71,15 +71,9 @@ class Course:
         return sample_indicators(self.rows, patterns, parameters, 0, gaps=self.gaps, scans=0)[1]
 
     def _sums_by_run(self, parameters: Parameters, chains: Chains) -> Statistics:
-        solved, values, variance = (
-            chains.projected.solved(chains.patterns),
-            chains.strip.values,
-            parameters.noise_variance,
-        )
-        noise = (
-            self._moments[0].sum() * math.log(2 * math.pi * variance)
-            + float(values.flatten() @ values.flatten()) / variance
-        )
+        solved, values = chains.projected.solved(chains.patterns), chains.strip.values
+        variance, squares = parameters.noise_variance, float(values.flatten() @ values.flatten())
+        noise = self._moments[0].sum() * math.log(2 * math.pi * variance) + squares / variance
         sums = LevelledSums(
             self._n_live, solved.log_ratio[0] - noise / 2, solved.active, (solved.means @ values.numpy()).T,
             solved.first[0] - solved.first[1:], solved.second[:, np.tri(len(solved.active), dtype=bool)].ravel(),
