@@ -155,6 +155,18 @@ def test_a_race_is_given_up_only_by_a_model_that_would_lose():
     assert trials.race(blurred, rival).log_likelihood == pytest.approx(rival.log_likelihood, abs=10)
 
 
+def test_an_unfinished_fit_catches_up_with_what_it_can_reach_and_no_more():
+    data = make_synthetic(2000)
+    trials = _trials(_centred(data))
+    truth = Parameters(torch.from_numpy(1.5 * data.weights), torch.full((4,), 0.5).double(), 0.25)
+    best = trials.refine(truth).log_likelihood
+    unfinished = trials.refine(Parameters(truth.weights + 0.5 * truth.weights.roll(1, 0), truth.usage, 2.0), 2)
+    behind = best - unfinished.log_likelihood
+    assert behind > 100
+    assert trials.catches_up(unfinished, best - behind / 4, 10)
+    assert not trials.catches_up(unfinished, best + behind / 4, 10)
+
+
 def test_the_compiled_sums_of_candidates_are_those_of_torch():
     generator = torch.Generator().manual_seed(0)
     rows, handicap = 3 * torch.randn(2501, 5, generator=generator), torch.randn(2501, generator=generator)

@@ -163,8 +163,7 @@ def _better(trials: Trials, start: Parameters, current: Fit, steps: int) -> Fit 
     trial = trials.race(start, current, steps, lead=-margin)
     if trial is None or trial.log_likelihood <= current.log_likelihood + margin:
         return None
-    rival = trials.race(current.parameters, trial, steps, lead=margin)
-    return trial if rival is None or trial.log_likelihood > rival.log_likelihood + margin else None
+    return None if trials.catches_up(current, trial.log_likelihood - margin, steps) else trial
 
 
 def _without(parameters: Parameters, features: list[int]) -> Parameters:

@@ -30,7 +30,7 @@ _MAX_STEPS_PER_CHECK = 50  # of the search, so that small batches do not starve 
 _TRIES_AT_CAP = 3
 _MAX_SETTLING_CHECKS = 40
 _AVERAGED_UPDATES = 6
-_ROWS_PER_WEIGHT = 500  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
+_ROWS_PER_WEIGHT = 250  # with fewer, the likelihood is too noisy to show a rise as small as the tolerance
 
 
 @dataclass

@@ -98,8 +98,16 @@ class Trials:
 
     def race(self, parameters: Parameters, rival: Fit, steps: int = REFINE_STEPS, lead: float = 0.0) -> Fit | None:
         """Refine, but give up once it is plain that the model will not come within `lead` nats of `rival`."""
+        return self._chase(parameters, rival.estimate - lead - _DOUBT * self.n_rows, steps)
+
+    def catches_up(self, fit: Fit, goal: float, steps: int) -> bool:
+        """Whether more steps take `fit` to that log-likelihood. How far low its own estimate lies is known."""
+        further = self._chase(fit.parameters, goal - (fit.log_likelihood - fit.estimate), steps)
+        return further is not None and further.log_likelihood >= goal
+
+    def _chase(self, parameters: Parameters, target: float, steps: int) -> Fit | None:
         ascent = Ascent(parameters, self._e_step)
-        estimates, target = ascent.estimates, rival.estimate - lead - _DOUBT * self.n_rows
+        estimates = ascent.estimates
         for done in range(1, steps - CLOSING_STEPS + 1):
             ascent.step()
             if done >= 3:
