@@ -43,13 +43,14 @@ def test_a_long_chain_stays_in_range():
     assert log_ratio == pytest.approx(np.logaddexp(evidence, 0).sum() + 6000 * np.log(0.5))
 
 
-@pytest.mark.parametrize("frame", [1, 3])
-def test_evidence_is_the_log_odds_of_dense_gaussians(either_path, frame):
+@pytest.mark.parametrize(("frame", "n_rows"), [(1, 24), (3, 24), (1, 240)])
+def test_evidence_is_the_log_odds_of_dense_gaussians(either_path, frame, n_rows):
     rng = np.random.default_rng(1)
     parameters = Parameters(torch.tensor(rng.normal(size=(4, 5))), torch.full((5,), 0.3), 0.4, 1.7)
-    rows, patterns = rng.normal(0, 2, (24, 4)), np.repeat(rng.integers(0, 32, 12 // frame), 2)
-    rows[rng.random(rows.shape) < 0.2] = rows[7] = np.nan
-    projected = Projected(Strip(torch.tensor(rows), np.zeros(24 // frame, bool), frame), parameters)
+    rows, patterns = rng.normal(0, 2, (n_rows, 4)), np.repeat(rng.integers(0, 32, n_rows // 2 // frame), 2)
+    rows[:24][rng.random((24, 4)) < 0.2] = rows[7] = np.nan
+    rows[24:100, :2] = rows[170:, 3] = np.nan  # long gaps take another path
+    projected = Projected(Strip(torch.tensor(rows), np.zeros(n_rows // frame, bool), frame), parameters)
     bits = patterns.repeat(frame)[:, None] >> np.arange(5) & 1
     for k in range(5):
         on, off = (np.where(np.arange(5) == k, state, bits) for state in (1, 0))

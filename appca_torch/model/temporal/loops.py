@@ -13,6 +13,7 @@ import numpy as np
 from appca_torch.model.kernels.fallback import compiled_or_plain
 
 _ROUNDING = 1e-12  # of WᵀW: what is left of a feature whose channels are all missing
+_LONG_GAP = 64  # frames, from which a gap's channels are taken out of WᵀW once and not for each pattern
 
 
 class Solver(NamedTuple):
@@ -24,11 +25,12 @@ class Solver(NamedTuple):
     members: np.ndarray  # [K]: the other features that are on
     slopes: np.ndarray  # [K]: M_SS⁻¹ M_Sk
     factor: np.ndarray  # [K, K]
+    seen_gram: np.ndarray  # [K, K]: WᵀW without the channels of a long gap
 
     @classmethod
     def of(cls, weights: np.ndarray) -> "Solver":
         weights, size = np.ascontiguousarray(weights, np.float64), weights.shape[1]
-        room = np.zeros(size, np.int64), np.zeros(size), np.zeros((size, size))
+        room = np.zeros(size, np.int64), np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
         return cls(weights, weights.T @ weights, np.ones(size), *room)
 
 
@@ -49,13 +51,16 @@ def compiled(loop: Callable[..., Any]) -> Any:
 def _register_helpers() -> None:
     import numba.extending
 
-    for helper in (regress, _term, _given_the_others, _filter_row, _weigh_row, _decide_row):
+    for helper in (regress, _leave_out, _term, _given_the_others, _filter_row, _weigh_row, _decide_row):
         numba.extending.register_jitable(error_model="numpy", _nrt=False)(helper)
 
 
-def regress(solver: Solver, k: int, pattern: Any, absent: np.ndarray) -> tuple[int, float]:
-    """Fill `members` and `slopes` for the features S other than k. Returns |S| and M_kk − M_kS M_SS⁻¹ M_Sk − 1."""
-    weights, gram, ridges, members, slopes, factor = solver
+def regress(solver: Solver, k: int, pattern: Any, gram: np.ndarray, absent: np.ndarray) -> tuple[int, float]:
+    """Fill `members` and `slopes` for the features S other than k. Returns |S| and M_kk − M_kS M_SS⁻¹ M_Sk − 1.
+
+    `absent` marks the channels that are still to be taken out of `gram`.
+    """
+    weights, whole_gram, ridges, members, slopes, factor, _ = solver
     count = 0
     for j in range(len(gram)):
         if j != k and pattern >> j & 1:
@@ -82,7 +87,17 @@ def regress(solver: Solver, k: int, pattern: Any, absent: np.ndarray) -> tuple[i
         for j in range(i + 1, count):
             slope -= factor[j, i] * slopes[j]
         slopes[i] = slope * factor[i, i]
-    return count, schur if schur > _ROUNDING * gram[k, k] else 0.0
+    return count, schur if schur > _ROUNDING * whole_gram[k, k] else 0.0
+
+
+def _leave_out(solver: Solver, absent: np.ndarray) -> None:
+    weights, seen_gram = solver.weights, solver.seen_gram
+    for i in range(len(seen_gram)):
+        for j in range(len(seen_gram)):
+            seen_gram[i, j] = solver.gram[i, j]
+        for d in range(len(absent)):
+            for j in range(len(seen_gram) if absent[d] else 0):
+                seen_gram[i, j] -= weights[d, i] * weights[d, j]
 
 
 def _term(solver: Solver, projections: np.ndarray, i: int, count: int) -> tuple[float, np.ndarray]:
@@ -97,13 +112,17 @@ def contrast_rows(
     """One regression serves each run of rows with the same gaps (`absent`, up to `mask_ends`) and other features."""
     start, others = 0, ~(np.int64(1) << k)
     for mask in range(len(mask_ends)):
+        gram, lost = solver.gram, absent[mask]
+        if mask_ends[mask] - start >= _LONG_GAP * frame:
+            _leave_out(solver, lost)
+            gram, lost = solver.seen_gram, lost[:0]
         while start < mask_ends[mask]:
             at = start // frame
             pattern, at = patterns[at] & others, at + 1
             while at * frame < mask_ends[mask] and patterns[at] & others == pattern:
                 at += 1
             stop = min(at * frame, mask_ends[mask])
-            count, ratio = regress(solver, k, pattern, absent[mask])
+            count, ratio = regress(solver, k, pattern, gram, lost)
             scale = 1 / math.sqrt(ratio) if ratio else 0.0
             result, own = contrast[start:stop], projections[k, start:stop]
             snr[start:stop] = ratio
@@ -281,7 +300,7 @@ def _filter_row(solver: Solver, state: Follower, row: np.ndarray, slot: int) -> 
 
 def _given_the_others(solver: Solver, state: Follower, slot: int, k: int, pattern: Any) -> tuple[float, float]:
     """The row's log-odds for feature k, and E[x_k | on]."""
-    count, ratio = regress(solver, k, pattern, state.absent[slot])
+    count, ratio = regress(solver, k, pattern, solver.gram, state.absent[slot])
     residual = state.projections[slot, k]
     for i in range(count):
         residual -= solver.slopes[i] * state.projections[slot, solver.members[i]]

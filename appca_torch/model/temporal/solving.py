@@ -38,7 +38,7 @@ def solve_rows(
 
     `slots` [1 + D] is room for the places of the sums that a run adds to, and starts with 0.
     """
-    weights, gram, _, members, _, inverse = solver
+    weights, gram, _, members, _, inverse, _ = solver
     means, contrasts, first, second, active, log_ratio = result
     n_channels, size = weights.shape
     start = 0
